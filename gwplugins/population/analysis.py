@@ -22,7 +22,7 @@ from gwplugins.population.doubts import BadDensityWarning, doubts_to
 from gwplugins.population.events.event import Event
 from gwplugins.population.events.readers import read_events
 from gwplugins.population.likelihood import PoissonPopulationLikelihood, PopulationLikelihood
-from gwplugins.population.models.naming import build_models
+from gwplugins.population.models.naming import COSMOLOGY, build_models
 from gwplugins.population.models.product import Population
 from gwplugins.population.options import PopulationOptions
 from gwplugins.population.report import predictive, sections
@@ -63,7 +63,9 @@ class PopulationAnalysis(Analysis[PopulationOptions]):
 
     def _load(self) -> None:
         options, given = self.options, user_priors(self.options)
-        named = [name for name in given if name not in given.constraint_keys]
+        # A catalogue's prior file has H0 and Om0 whether or not a fit uses them, so it alone frees no cosmology.
+        idle = {*given.constraint_keys, *COSMOLOGY} - (set(COSMOLOGY) & set(options.prior_dict))
+        named = [name for name in given if name not in idle]
         models = Population(build_models(options.models, options.model_file, options.max_redshift, named))
         self.priors = hyperpriors.hyper_priors(models, options, self._samples_rate)
         self._middle = hyperpriors.prior_medians(self.priors)

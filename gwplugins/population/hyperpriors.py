@@ -10,7 +10,7 @@ from bilby.core.prior import LogUniform, Prior, PriorDict
 from gwplugins.core import InputError
 from gwplugins.core.priors import override_priors
 from gwplugins.population.doubts import doubt
-from gwplugins.population.models.naming import known_hyper_parameters
+from gwplugins.population.models.naming import COSMOLOGY, SIREN, known_hyper_parameters
 from gwplugins.population.models.product import Population
 from gwplugins.population.options import PopulationOptions
 
@@ -49,7 +49,10 @@ def hyper_priors(population: Population, options: PopulationOptions, samples_rat
     if unused := [
         name for name in priors if name in others and not (name in derived and name in priors.constraint_keys)
     ]:
-        doubt(f"prior-file has {', '.join(unused)}, which no model of this run has. They are ignored.")
+        remedy = f" To sample the cosmology, add {SIREN} to models." if set(COSMOLOGY) & set(unused) else ""
+        doubt(
+            f"prior-file has {', '.join(unused)}, which no model of this run has. They are ignored.{remedy}"
+        )
         priors = type(priors)(
             {k: p for k, p in priors.items() if k not in unused}, conversion_function=_own(priors)
         )

@@ -43,6 +43,9 @@ CATALOGUES = {
     ),
 }
 SIREN = "spectral-siren"
+COSMOLOGY = ("H0", "Om0")
+_GWPOPULATION_ONLY = ("break_fraction", "gaussian_mass_maximum", "w0")
+"""Hyper-parameters in GWTC-3's prior file that no built-in model has."""
 _VARIANTS: dict[type, type] = {
     models.BetaSpins: models.BetaSpinsByMoments,
     models.IsotropicGaussianTilts: models.FreeMeanTilts,
@@ -118,7 +121,7 @@ def build_models(
     for index, model in enumerate(built):
         if type(model) in _VARIANTS and unclaimed & set((variant := _VARIANTS[type(model)]()).variable_names):
             built[index] = variant
-        elif isinstance(model, models.ConstantRate) and (sirens or unclaimed & {"H0", "Om0"}):
+        elif isinstance(model, models.ConstantRate) and (sirens or unclaimed & set(COSMOLOGY)):
             built[index] = models.SpectralSiren(model)
     if sirens and not any(isinstance(model, models.SpectralSiren) for model in built):
         raise InputError(
@@ -128,9 +131,10 @@ def build_models(
 
 
 def known_hyper_parameters() -> set[str]:
-    """The hyper-parameters of every built-in model."""
+    """The hyper-parameters of every built-in model, and the others that a catalogue's prior file has."""
     every = [kind() for kind in BUILT_IN.values() if kind is not models.Normal]
-    return {name for model in every for name in (*model.variable_names, *model.default_constraints())}
+    ours = {name for model in every for name in (*model.variable_names, *model.default_constraints())}
+    return {*ours, *COSMOLOGY, *_GWPOPULATION_ONLY}
 
 
 def _instance(found: Any, entry: str, max_redshift: float) -> Any:

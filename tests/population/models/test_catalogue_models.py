@@ -27,6 +27,11 @@ alpha_chi = Constraint(minimum=1, maximum=1e5)
 beta_chi = Constraint(minimum=2, maximum=1e5)
 xi_spin = Uniform(minimum=0, maximum=1, name='xi_spin')
 sigma_spin = Uniform(minimum=1e-1, maximum=4e0, name='sigma_spin')
+break_fraction = Uniform(0, 1)
+gaussian_mass_maximum = 100.0
+H0 = Uniform(50, 200)
+Om0 = Uniform(0, 1)
+w0 = Uniform(-1.5, -0.5)
 """
 
 
@@ -276,6 +281,12 @@ def test_priors_choose_the_form_of_a_model(tmp_path):
     assert 1 < (total * draws["mu_chi"]).min() < 1.05
     assert 2 < (total * (1 - draws["mu_chi"])).min() < 2.05
     assert any("mu_chi, sigma_chi" in text for text in gwplugins.load(None, **small).analysis.warnings)
+    assert "H0" not in run.priors
+    assert any("H0, Om0, w0" in text and "add spectral-siren" in text for text in run.analysis.warnings)
+    small["injection_dict"] = "{alpha: 2, lamb: 0, H0: 70, Om0: 0.3}"
+    siren = gwplugins.load(None, models="[gwtc3, spectral-siren]", **small)
+    assert (siren.priors["H0"].minimum, siren.priors["Om0"].maximum) == (50, 1)
+    assert any("gaussian_mass_maximum, w0" in text for text in siren.analysis.warnings)
     entries = ["broken-power-law-two-peaks", "madau-dickinson", "isotropic-gaussian-tilts"]
     kinds = [type(model) for model in build_models(entries, None, 2.0, ["mlow_1", "H0", "mu_spin"])]
     assert kinds == [models.BrokenPowerLawTwoTapers, models.SpectralSiren, models.FreeMeanTilts]
