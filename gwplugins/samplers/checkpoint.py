@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gwplugins.core.errors import InputError
-from gwplugins.core.storage.checkpoints import read_checkpoint, write_checkpoint
 from gwplugins.core.storage.files import digest
 
 LAYOUT = 1
@@ -77,18 +76,13 @@ def _plain(item: Any) -> Any:
     return getattr(item, "__qualname__", type(item).__qualname__)
 
 
-def save_state(path: Path, identity: Identity, state: Any) -> None:
-    """Save a dataclass of arrays, numbers, text, and lists and further dataclasses of those."""
-    write_checkpoint(
-        path, dict([("layout", LAYOUT), *_flattened("identity", identity), *_flattened("state", state)])
-    )
+def entries_of(identity: Identity, state: Any) -> dict[str, Any]:
+    """The checkpoint of a dataclass of arrays, numbers, text, and lists and further dataclasses of those."""
+    return dict([("layout", LAYOUT), *_flattened("identity", identity), *_flattened("state", state)])
 
 
-def load_state(path: Path, identity: Identity, state_class: type[State]) -> State | None:
-    """Load a state, if there is one. It is refused if it is damaged or belongs to another run."""
-    saved = read_checkpoint(path)
-    if saved is None:
-        return None
+def state_from(saved: Mapping[str, Any], path: Path, identity: Identity, state_class: type[State]) -> State:
+    """The state in the entries of the checkpoint ``path``. It is refused if it belongs to another run."""
     if saved.get("layout") != LAYOUT:
         raise InputError(f"The checkpoint {path} is from another version of this sampler. {_REMEDY}")
     check_same_run(path, identity.in_words(), _restored("identity", Identity, saved).in_words())

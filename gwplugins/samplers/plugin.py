@@ -11,6 +11,7 @@ import datetime
 import sys
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
@@ -23,8 +24,8 @@ from tqdm import tqdm
 
 from gwplugins.core.runtime.compat import HookedSampler
 from gwplugins.core.runtime.workers import Workers
-from gwplugins.core.storage.checkpoints import CheckpointClock
-from gwplugins.samplers.checkpoint import Identity, content_hash, load_state, save_state
+from gwplugins.core.storage.checkpoints import CheckpointClock, read_checkpoint, write_checkpoint
+from gwplugins.samplers.checkpoint import Identity, content_hash, entries_of, state_from
 from gwplugins.samplers.settings import Settings
 from gwplugins.samplers.target.likelihood import Evaluator
 from gwplugins.samplers.target.parameters import Parameters
@@ -60,15 +61,26 @@ class Guarded(HookedSampler):
     """The evidence is that of the normalized, constrained prior, and counts regions of zero likelihood."""
     log_warnings = True
     checkpoint_path: Path
+    clock: CheckpointClock
 
     def progress_bar(self, shown: bool, **settings: Any) -> tqdm:
         """A progress display, which in a log file is written seldom."""
         intervals = {"mininterval": 0.5 if sys.stderr.isatty() else 60, "maxinterval": np.inf}
         return tqdm(desc=self.result.sampler, miniters=0, disable=not shown, **intervals, **settings)
 
-    def exit_to_resume(self) -> None:
-        logger.warning(f"Interrupted. The same command resumes from {self.checkpoint_path}.")
-        raise SystemExit(self.exit_code)
+    def saved_entries(self, resume: bool) -> dict[str, Any] | None:
+        """What the checkpoint holds, if there is one. A run that is not to resume deletes it."""
+        if not resume:
+            self.checkpoint_path.unlink(missing_ok=True)
+        return read_checkpoint(self.checkpoint_path)
+
+    def checkpoint(self, entries: Callable[[], dict[str, Any]], final: bool = False) -> None:
+        """Write the entries if a checkpoint is due or the state is ``final``, and exit if a signal asked for that."""
+        if self.clock.due() or final:
+            write_checkpoint(self.checkpoint_path, entries())
+            if self.clock.interrupted:
+                logger.warning(f"Interrupted. The same command resumes from {self.checkpoint_path}.")
+                raise SystemExit(self.exit_code)
 
 
 class Plugin(Guarded, ABC, Generic[OwnSettings, OwnState]):
@@ -174,10 +186,8 @@ class Plugin(Guarded, ABC, Generic[OwnSettings, OwnState]):
         return rng
 
     def _first_state(self, identity: Identity, seed: int) -> OwnState:
-        if not self.settings.resume:
-            self.checkpoint_path.unlink(missing_ok=True)
-        saved: Any = load_state(self.checkpoint_path, identity, self.state_class)
-        if saved is not None:
+        if entries := self.saved_entries(self.settings.resume):
+            saved: Any = state_from(entries, self.checkpoint_path, identity, self.state_class)
             logger.info(f"Resuming from {self.checkpoint_path}, after {saved.calls} likelihood calls.")
             self.evaluator.count = saved.calls
             return saved
@@ -197,11 +207,8 @@ class Plugin(Guarded, ABC, Generic[OwnSettings, OwnState]):
                     state.batches, state.calls = state.batches + 1, self.evaluator.count
                     state.seconds, last = state.seconds + now - last, now
                 # A long run also keeps its last state, in case it is killed before its result is saved.
-                interrupted = self.clock.interrupted
-                if self.clock.due() or (state.phase == DONE and self.checkpoint_path.exists()):
-                    save_state(self.checkpoint_path, identity, state)
-                if interrupted:
-                    self.exit_to_resume()
+                final = state.phase == DONE and self.checkpoint_path.exists()
+                self.checkpoint(lambda: entries_of(identity, state), final)
                 bar.set_postfix_str(f"{state.phase}, {state.calls} calls", refresh=False)
                 bar.update(min(int(state.effective), bar.total) - bar.n)
 

@@ -110,21 +110,23 @@ class ChainSampler(Plugin[OwnSettings, OwnState]):
         calls = self.evaluator.count / (self.settings.max_calls or np.inf)
         return max(state.steps / self.settings.max_steps, calls)
 
+    def _burn_in_schedule(self, state: OwnState) -> burn_in.Schedule:
+        """Burn-in gets at most half of the steps, and half of the calls."""
+        longest = state.steps if self._spent(state) >= 0.5 else (self.settings.max_steps + 1) // 2
+        return burn_in.Schedule(self.settings.nburn, longest)
+
     def _batch(self, state: OwnState, rng: np.random.Generator) -> None:
         records = self._sweep(state, rng)
         state.steps += len(records)
         state.trace.extend(records)
-        out_of_time = self._spent(state) >= 0.5
+        schedule = self._burn_in_schedule(state)
+        out_of_time = schedule.is_spent(state.steps)
         if state.phase == BURN_IN:
             if state.steps >= state.next_adaptation or out_of_time:
-                state.next_adaptation = state.steps + state.trace.seen // 4
+                state.next_adaptation = schedule.next_check(state.steps, state.trace.seen // 4)
                 apart = self._stay_apart(state)
-                mixed = burn_in.is_over(state.trace.later_half, self.target.dimensions)
-                if (
-                    self._adapt(state, mixed and state.steps >= self.settings.nburn, rng)
-                    or apart
-                    or out_of_time
-                ):
+                mixed = schedule.may_end(state.steps, state.trace.later_half, self.target.dimensions)
+                if self._adapt(state, mixed, rng) or apart or out_of_time:
                     self._enter(state, SAMPLING)
         elif records[..., self.target.dimensions].mean() > state.ceiling and not out_of_time:
             logger.info("The chains found a better mode, so the burn-in goes on.")
@@ -153,11 +155,15 @@ class ChainSampler(Plugin[OwnSettings, OwnState]):
         """After enough burn-in, move any untempered chain that is stuck in a mode of no weight, and begin again."""
         if state.phase != BURN_IN or state.trace.seen < least_steps:
             return False
-        moved = burn_in.rescue_stragglers(self.target, state.rows[0], state.trace.later_half)
-        if moved:
-            state.rescued += moved
+        size, records = self.target.dimensions, state.trace.later_half
+        log_densities = (records[..., size] + records[..., size + 1]).mean(axis=0)
+        best = int(np.argmax(log_densities))
+        caught = burn_in.stragglers(self.target, records[..., :size], log_densities, best)
+        if caught.any():
+            state.rows[0, caught] = state.rows[0, best]
+            state.rescued += int(caught.sum())
             self._enter(state, BURN_IN)
-        return bool(moved)
+        return bool(caught.any())
 
     def _review(self, state: OwnState) -> None:
         """Stop if the run has converged or cannot; otherwise plan the next review."""

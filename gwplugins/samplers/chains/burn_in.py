@@ -1,4 +1,9 @@
-"""When chains have burnt in, and which of them never will. ``records`` are the later half of a stretch."""
+"""The burn-in of every Markov chain sampler, ours and the stock ensembles: its schedule, its end and its stragglers.
+
+Burn-in goes in stretches, after each of which the moves learn. ``records`` are the later half of a stretch.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,20 +19,39 @@ LOG_NEGLIGIBLE = 10
 """A mode with e^-10 of another's weight would get none of the samples."""
 
 
-def is_over(records: np.ndarray, dimensions: int, ensemble: np.ndarray | None = None) -> bool:
-    """Whether chains look stationary.
+@dataclass(frozen=True)
+class Schedule:
+    """A burn-in that lasts until the chains are steady, but from ``shortest`` to ``longest`` steps."""
 
-    For walkers that move together, ``ensemble`` is their ln L by step, temperature and walker. At no temperature may
-    its mean rise by four errors between its halves.
-    """
-    time = longest_time(records, dimensions)
-    each = TIMES_EACH if ensemble is None else TIMES_EACH_WALKER
-    long_enough = len(records) / time >= max(each, TIMES_IN_ALL / records.shape[1])
-    if ensemble is None or not long_enough:
-        return long_enough
-    early, late = (half.mean(axis=(0, 2)) for half in np.array_split(ensemble, 2))
-    error = ensemble[-1].std(axis=1) * np.sqrt(4 * time / ensemble[:, 0].size)
-    return not (late - early > 4 * error).any()
+    shortest: int
+    longest: int
+
+    def next_check(self, step: int, stretch: int) -> int:
+        """The end of a stretch from ``step``; or of burn-in, if a shorter one would be left to judge."""
+        return step + stretch if step + 2 * stretch <= self.longest else self.longest
+
+    def is_spent(self, step: int) -> bool:
+        """Whether burn-in must end, and may not begin again."""
+        return step >= self.longest
+
+    def may_end(
+        self, step: int, records: np.ndarray, dimensions: int, ensemble: np.ndarray | None = None
+    ) -> bool:
+        """Whether burn-in has been long enough, and the chains look stationary.
+
+        For walkers that move together, ``ensemble`` is their ln L by step, temperature and walker. At no temperature
+        may its mean rise by four errors between its halves.
+        """
+        time = longest_time(records, dimensions)
+        each = TIMES_EACH if ensemble is None else TIMES_EACH_WALKER
+        long_enough = step >= self.shortest and len(records) / time >= max(
+            each, TIMES_IN_ALL / records.shape[1]
+        )
+        if ensemble is None or not long_enough:
+            return long_enough
+        early, late = (half.mean(axis=(0, 2)) for half in np.array_split(ensemble, 2))
+        error = ensemble[-1].std(axis=1) * np.sqrt(4 * time / ensemble[:, 0].size)
+        return not (late - early > 4 * error).any()
 
 
 def stay_apart(records: np.ndarray, dimensions: int) -> bool:
@@ -38,20 +62,15 @@ def stay_apart(records: np.ndarray, dimensions: int) -> bool:
     return all(longest_time(records[:, [chain]], dimensions) < 2 for chain in range(chains))
 
 
-def rescue_stragglers(space: Space, rows: np.ndarray, records: np.ndarray) -> int:
-    """Move to the best chain any whose mode holds far less of the posterior, and return how many moved.
+def stragglers(space: Space, points: np.ndarray, log_densities: np.ndarray, leader: int) -> np.ndarray:
+    """Which chains are in a mode that holds far less of the posterior than that of the chain ``leader``.
 
-    A mode's weight is judged by the chain's mean ln(prior * L) in ``records``, and by the volume that it
-    explored if that is the larger: a chain that has yet to spread out is not held to be in a narrow mode.
+    A mode's weight is judged by its chain's ln(prior * L), and by the volume that the chain explored if that is the
+    larger: one that has yet to spread out is not held to be in a narrow mode. ``points`` are by step and chain.
     """
-    size = space.dimensions
-    history = records[..., :size].swapaxes(0, 1)
+    size, history = space.dimensions, points.swapaxes(0, 1)
     axes = moments(space, history, np.broadcast_to(1e-12 * space.spread, (len(history), size)))[1]
     log_volumes = np.linalg.slogdet(axes / space.spread[:, None])[1]
-    log_densities = (records[..., size] + records[..., size + 1]).mean(axis=0)
-    best = np.argmax(log_densities)
-    deficits = log_densities[best] - log_densities - np.maximum(log_volumes - log_volumes[best], 0)
+    deficits = log_densities[leader] - log_densities - np.maximum(log_volumes - log_volumes[leader], 0)
     # ln L of a Gaussian scatters by sqrt(d / 2).
-    stragglers = deficits > LOG_NEGLIGIBLE + 2 * np.sqrt(size)
-    rows[stragglers] = rows[best]
-    return int(stragglers.sum())
+    return deficits > LOG_NEGLIGIBLE + 2 * np.sqrt(size)

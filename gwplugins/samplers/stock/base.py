@@ -11,7 +11,7 @@ from bilby.core.result import Result
 from bilby.core.utils import random
 
 from gwplugins.core.runtime.workers import Workers
-from gwplugins.core.storage.checkpoints import CheckpointClock, read_checkpoint, write_checkpoint
+from gwplugins.core.storage.checkpoints import CheckpointClock
 from gwplugins.core.storage.files import describe
 from gwplugins.samplers.checkpoint import PROBED, PROBES, check_same_run
 from gwplugins.samplers.plugin import Guarded
@@ -30,7 +30,6 @@ class Stock(Guarded):
     """Settings of Bilby's own wrapper that have no part here."""
 
     workers: Workers[Target]
-    clock: CheckpointClock
 
     def __init__(self, *args: Any, settings: dict[str, Any], seed: int, **kwargs: Any) -> None:
         self.settings = settings
@@ -60,7 +59,7 @@ class Stock(Guarded):
     def run_sampler(self) -> Result:
         """Sample, and return the result."""
         self._started = time.monotonic()
-        saved = self._restore() if self.resume else None
+        saved = self._restore()
         with Workers(self.target, self.npool) as self.workers, CheckpointClock(self.interval) as self.clock:
             self.explore(saved)
         result = self.result
@@ -89,18 +88,14 @@ class Stock(Guarded):
         self.result.log_evidence += np.log(fraction)
         self.result.log_evidence_err = np.hypot(self.result.log_evidence_err, np.sqrt((1 - fraction) / kept))
 
-    def checkpoint(self, final: bool = False) -> None:
-        """Write a checkpoint if one is due, and exit if a signal asked for that."""
-        if not (self.clock.due() or final):
-            return
+    def entries(self) -> dict[str, Any]:
+        """The whole checkpoint: the subclass's `state`, and what every stock sampler has."""
         common = {"identity": self._identity(), "rng": self.rng.bit_generator.state, "calls": self.calls}
         common |= {"prior_draws": self.prior_draws, "seconds": self._seconds(), "probe": self._probe()}
-        write_checkpoint(self.checkpoint_path, self.state() | common)
-        if self.clock.interrupted:
-            self.exit_to_resume()
+        return self.state() | common
 
     def _restore(self) -> dict[str, Any] | None:
-        saved = read_checkpoint(self.checkpoint_path)
+        saved = self.saved_entries(self.resume)
         if saved is None:
             return None
         now, before = self._identity() | {PROBED: self._probe()}, saved["identity"] | {PROBED: saved["probe"]}

@@ -11,13 +11,15 @@ from gwplugins.core.errors import InputError
 from gwplugins.samplers.chains import burn_in
 from gwplugins.samplers.chains.trace import longest_time
 from gwplugins.samplers.stock.base import Stock
-from gwplugins.samplers.stock.extra_moves import ExtraMoves
+from gwplugins.samplers.stock.extra_moves import ExtraMoves, unit_cube
 from gwplugins.samplers.stock.swarm import Swarm, placed, swarm_size
 from gwplugins.samplers.target.cube import evaluate_in_parallel
 
 _FEWEST_STORED, _MOST_STORED = 10, 4000
 _LIBRARY_SHARE = 0.2
 """The share of the steps that are emcee's or ptemcee's own, which gain less than the extra moves."""
+_LEADING_QUANTILE = 0.9
+"""Stragglers are judged against this walker, not the best: they are moved among the rest, which must not be few."""
 
 
 class Ensemble(Stock):
@@ -102,11 +104,14 @@ class Ensemble(Stock):
         wanted = settings["extra_moves"] and not settings.get("moves")
         self.extra = ExtraMoves(self.target, self.evaluate) if wanted else None
         self._generator = np.random.RandomState(0)
+        self._last = last = settings["iterations"] or settings["max_iterations"]
+        # As in Bilby, nburn is the very length of burn-in.
+        self._schedule = burn_in.Schedule(settings["nburn"] or 0, settings["nburn"] or last // 2)
         if saved is None:
             self._start()
         else:
             self._resume(saved)
-        progress, last = self.progress, settings["iterations"] or settings["max_iterations"]
+        progress = self.progress
         with self.progress_bar(
             settings["verbose"], initial=progress["step"], total=settings["iterations"]
         ) as bar:
@@ -114,24 +119,24 @@ class Ensemble(Stock):
                 bar.set_postfix_str(f"calls {self.calls}, cooling, beta {self.swarm.beta:.2g}", refresh=False)
                 self._cool(self.swarm, self.extra)
                 bar.update(0)
-                self.checkpoint()
+                self.checkpoint(self.entries)
             while not progress["done"]:
                 steps = min(progress["thin"], last - progress["step"])
                 self._move(steps)
                 progress["step"] += steps
                 self._store()
                 if progress["step"] >= min(progress["review"], last):
-                    self._review(last)
+                    self._review()
                 count = "burning in" if progress["burning"] else f"{progress['effective']:.0f} effective"
                 bar.set_postfix_str(f"calls {self.calls}, {count}", refresh=False)
                 bar.update(steps)
-                self.checkpoint(final=progress["done"])
+                self.checkpoint(self.entries, final=progress["done"])
         self._fill_result()
 
     def _start(self) -> None:
         settings = self.settings
         thin = 1 if self.extra else int(np.clip((settings["iterations"] or 10**6) // 200, 1, 2))
-        review = max(self._within_burn_in(100), _FEWEST_STORED * thin)
+        review = max(self._schedule.next_check(0, 100), _FEWEST_STORED * thin)
         self.progress: dict[str, Any] = {"step": 0, "thin": thin, "review": review, "effective": 0.0}
         self.progress |= {"burning": True, "done": False, "burnt": 0, "stride": 1}
         self.chain: list[np.ndarray] = []
@@ -201,32 +206,23 @@ class Ensemble(Stock):
             self.chain, self.history = self.chain[1::2], self.history[1::2]
             progress["thin"] *= 2
 
-    @property
-    def _longest_burn_in(self) -> int:
-        return self.settings["nburn"] or (self.settings["iterations"] or self.settings["max_iterations"]) // 2
-
-    def _within_burn_in(self, step: int) -> int:
-        """That step; or the end of burn-in, if too short a stretch would be left to judge."""
-        return step if 1.5 * step <= self._longest_burn_in else self._longest_burn_in
-
-    def _review(self, last: int) -> None:
+    def _review(self) -> None:
         """Burn in until the latter half of a stretch is steady; then count what is independent."""
         settings, progress = self.settings, self.progress
-        step = progress["step"]
-        progress["done"] = step >= last
-        end = self._longest_burn_in
+        step, schedule = progress["step"], self._schedule
+        progress["done"] = step >= self._last
         if progress["burning"]:
             half = len(self.chain) // 2
             records, tempered = self._records(half), np.array(self.history[half:])[:, self.betas > 0]
-            steady = burn_in.is_over(records, records.shape[2] - 1, tempered) and not self.stragglers().any()
-            steady = steady and self.is_settled()
+            steady = schedule.may_end(step, records, records.shape[2] - 1, tempered)
+            steady = steady and not self.stragglers().any() and self.is_settled()
             steady &= self.extra is None or self.extra.archive is not None
-            progress["burning"] = step < end and (bool(settings["nburn"]) or not steady)
-            self._start_stretch(self._within_burn_in(2 * step) if progress["burning"] else step + 100, half)
+            progress["burning"] = not (steady or schedule.is_spent(step))
+            self._start_stretch(schedule.next_check(step, step) if progress["burning"] else step + 100, half)
             return
         tau = self._tau()
         # A mode that turns up late makes the time far longer than burn-in allowed for, and the moves can learn it.
-        if step < end and not settings["nburn"] and tau * progress["thin"] > progress["burnt"] / 2:
+        if not schedule.is_spent(step) and tau * progress["thin"] > progress["burnt"] / 2:
             self._start_stretch(step + max(step // 2, 100), 0)
             return
         progress["effective"] = self.unit.shape[1] * len(self.chain) / tau
@@ -242,8 +238,7 @@ class Ensemble(Stock):
         if self.extra and self.recent:
             self.extra.learn(np.concatenate(self.recent, axis=1), origins, self.betas, self.rng)
         progress |= {"review": review, "burnt": progress["step"], "effective": 0.0, "stride": 1}
-        left = (self.settings["iterations"] or self.settings["max_iterations"]) - progress["step"]
-        if 0 < left < _FEWEST_STORED * progress["thin"]:
+        if 0 < self._last - progress["step"] < _FEWEST_STORED * progress["thin"]:
             progress["thin"] = 1
         kept = slice(half if progress["done"] else len(self.chain), None)
         self.chain, self.history, self.recent = self.chain[kept], self.history[kept], []
@@ -260,9 +255,12 @@ class Ensemble(Stock):
         return float(np.nan_to_num(longest_time(records, records.shape[2] - 1), posinf=len(records)))
 
     def stragglers(self) -> np.ndarray:
-        """The cold walkers whose ln L has stayed far below where the ensemble's typical points lie."""
-        best = np.array(self.history[len(self.history) // 2 :])[:, 0].max(axis=0)
-        return best < np.quantile(self.log_l[0], 0.9) - (self.ndim + burn_in.LOG_NEGLIGIBLE)
+        """The cold walkers that stayed in a mode of no weight. A walker can change modes, so its best ln L counts."""
+        half = len(self.chain) // 2
+        best = np.array(self.history[half:])[:, 0].max(axis=0)
+        leader = np.argsort(best)[int(_LEADING_QUANTILE * (len(best) - 1))]
+        cube = unit_cube(self.target.periodic).survey(np.random.default_rng(0))
+        return burn_in.stragglers(cube, np.array(self.chain[half:]), best, leader)
 
     def state(self) -> dict[str, Any]:
         """The walkers, the stored steps, the counters, and what the extra moves have learnt."""

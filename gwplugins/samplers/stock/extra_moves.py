@@ -39,11 +39,11 @@ class ExtraMoves:
 
     def __init__(self, target: Target, evaluate: Callable[[np.ndarray], np.ndarray]) -> None:
         self.target, self.evaluate = target, evaluate
-        self.cube = _cube(target.periodic)
+        self.cube = unit_cube(target.periodic)
         self.hints = _hints(target)
         self._parts = [block for block in self.hints.blocks if block.size < self.cube.dimensions]
         fitted = self._parts if len(self._parts) <= _MOST_FITTED_BLOCKS else []
-        self._faces = [(block, _cube(target.periodic[block])) for block in fitted]
+        self._faces = [(block, unit_cube(target.periodic[block])) for block in fitted]
         shares = [0.4, 0.3, 0.05, *[0.4 / max(len(fitted), 1)] * len(fitted)]
         self._first = np.array(shares + [share for _, share in self.hints.proposals])
         self.tuning: dict[str, Any] = {"shares": self._first.tolist()}
@@ -160,7 +160,8 @@ class _InCube(Move):
         return Jump(unit, None, log_hastings)
 
 
-def _cube(periodic: np.ndarray) -> Space:
+def unit_cube(periodic: np.ndarray) -> Space:
+    """The flat prior in which walkers move."""
     sides = [Uniform(0, 1, boundary="periodic" if wraps else None) for wraps in periodic]
     return Space(PriorDict({str(index): side for index, side in enumerate(sides)}))
 

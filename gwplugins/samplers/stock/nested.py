@@ -74,7 +74,7 @@ class Dynesty(Stock):
                 if not run.waiting_calls:
                     remaining = f"{min(step.delta_logz, 1e6):.3g} > {dlogz}"
                     bar.set_postfix_str(f"calls {self.calls}, dlogz {remaining}", refresh=False)
-                    self.checkpoint()
+                    self.checkpoint(self.entries)
                 bar.update()
                 if run.steps >= most_steps or self.calls > most_calls:
                     self.warnings.append(
@@ -83,7 +83,7 @@ class Dynesty(Stock):
                     )
                     break
         self.calls += sum(run.waiting_calls)
-        self.checkpoint(final=True)
+        self.checkpoint(self.entries, final=True)
         with warnings.catch_warnings(action="ignore"):
             run.sampler.run_nested(dlogz=np.inf, print_progress=False, save_bounds=False)
         self._fill_result(run.sampler.results)

@@ -5,6 +5,7 @@ import signal
 from contextlib import suppress
 
 import bilby
+import emcee
 import numpy as np
 import pytest
 from bilby.core.prior import MultivariateGaussian, MultivariateGaussianDist, PowerLaw, PriorDict, Uniform
@@ -192,3 +193,21 @@ def test_a_run_resumes_from_every_stage(tmp_path, sampler):
             resumed = run(tmp_path, sampler, likelihood, box(), **settings)
     assert starts > 6
     assert resumed.posterior.equals(whole.posterior)
+
+
+class Trap(bilby.Likelihood):
+    """A peak at x = 1, and one of the same width at x = -3 that is lower by e^40."""
+
+    def log_likelihood(self, parameters):
+        x, y = parameters["x"], parameters["y"]
+        return np.logaddexp(-((x - 1) ** 2) / 2e-4, -((x + 3) ** 2) / 2e-4 - 40) - y**2 / 2e-4
+
+
+def test_walkers_in_a_mode_of_no_weight_are_moved(tmp_path):
+    """Stretch moves alone cannot cross between the peaks."""
+    start = np.random.default_rng(0).normal([1, 0], 0.01, (16, 2))
+    start[:4, 0] -= 4
+    settings = {"nwalkers": 16, "iterations": 600, "nburn": 200, "moves": [emcee.moves.StretchMove()]}
+    x = run(tmp_path, "emcee", Trap(), box(), pos0=start, **settings).walkers[..., 0]
+    assert x.min() > 0
+    assert_mean((x - 1) ** 2, 1e-4)
