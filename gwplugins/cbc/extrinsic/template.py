@@ -162,11 +162,11 @@ def _quadrupole(view: Mapping[str, float]) -> np.ndarray:
     )
 
 
-def agree(found: np.ndarray | None, expected: np.ndarray, bins: np.ndarray) -> bool:
+def agree(
+    found: np.ndarray | None, expected: np.ndarray, bins: np.ndarray, limit: float = _AGREEMENT
+) -> bool:
     """Compare with the weight that gives an inspiral equal power at every one of the bins."""
     if found is None or found.shape != expected.shape:
         return False
     weights = bins ** (7 / 6)
-    return bool(
-        np.linalg.norm((found - expected) * weights) <= _AGREEMENT * np.linalg.norm(expected * weights)
-    )
+    return bool(np.linalg.norm((found - expected) * weights) <= limit * np.linalg.norm(expected * weights))

@@ -19,6 +19,9 @@ from gwplugins.cbc.extrinsic.template import TRIAL_VIEWS, Template, agree, seen_
 from gwplugins.cbc.sequence import LalSequence, is_lal, with_arguments
 
 HARMONICS = (1, 2, 3, 4)
+# The relative error that passes for rounding. IMRPhenomXPHM's precession angles magnify the last digit of a spin,
+# which the phase turns: to over 2e-4 in one trial of 400, and to 5.5e-4 in the worst of 5,000.
+_ROUNDING = 1e-3
 _ZERO_PHASE = {"phase": 0.0, "luminosity_distance": 1.0}
 # The (l, m) of IMRPhenomXHM, which are those of IMRPhenomXPHM in the frame that precesses with the orbit.
 _PHENOM_MODES = [
@@ -79,7 +82,7 @@ class HarmonicModel:
                 if values is None:
                     return False
                 turns = np.exp(1j * np.array(self.harmonics) * view["phase"]) / view["luminosity_distance"]
-                if not agree(turns @ values.reshape(2, len(turns), -1), modes, bins):
+                if not agree(turns @ values.reshape(2, len(turns), -1), modes, bins, _ROUNDING):
                     return False
         except RuntimeError:  # LALSimulation refuses some sets of modes.
             return False

@@ -10,6 +10,8 @@ from bilby.core.prior import DeltaFunction, Uniform
 from bilby.gw import conversion, source
 
 from gwplugins.cbc import ExtrinsicLikelihood
+from gwplugins.cbc.extrinsic.harmonics.waveform import HarmonicModel
+from gwplugins.cbc.extrinsic.template import TRIAL_VIEWS, Template
 from gwplugins.cbc.sequence import without_multibanding
 from gwplugins.core import InputError
 from tests.cbc.extrinsic.harmonics.brute_force import brute_force
@@ -188,3 +190,15 @@ def test_the_reconstructed_parameters_follow_their_posterior():
     )
     assert sample["L1_optimal_snr"] == pytest.approx(np.sqrt(snrs.optimal_snr_squared), abs=0.02)
     assert sample["L1_matched_filter_snr"] == pytest.approx(snrs.complex_matched_filter_snr, abs=0.02)
+
+
+def test_rounding_in_the_precession_angles_is_not_taken_for_another_harmonic():
+    """It exceeds 2e-4 in about three of these 1,200 trials."""
+    problem = simulate()
+    bilby.core.utils.random.seed(1)
+    draws = problem.priors.sample(600)
+    points = [{name: draws[name][index] for name in ORDINARY} for index in range(600)]
+    template = Template(problem.generator, points[:1])
+    model = HarmonicModel(template)
+    probe = template.at(template.probed_bins)
+    assert model._reproduces([(x, view, probe.modes(x, view)) for x in points for view in TRIAL_VIEWS])

@@ -80,6 +80,7 @@ def test_the_six_reconstructed_parameters_are_calibrated():
     """Sources from the prior, in fresh noise, with their masses, spins and inclinations known."""
     names = [*(name for name in ORIENTATION if name != "theta_jn"), "luminosity_distance"]
     rng, ranks = np.random.default_rng(0), []
+    bilby.core.utils.random.seed(0)
     for index in range(100):
         problem = simulate(1 + index % 3, 0, seed=index, source=INCLINED)
         priors = problem.priors
