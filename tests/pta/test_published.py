@@ -61,6 +61,17 @@ def test_nanogravs_limits(run, shared):
     assert 8e-15 - 3 * limits["error"][3] < limits["strain"][3] < 4e-14
 
 
+def test_a_background_does_not_pass_for_a_source_beside_a_common_process(run, shared):
+    """Without the process, these six pulsars give ln B 7.75, and a warning of red noise."""
+    folder = shared / "data" / "nanograv_15yr_array"
+    names = ("J0645+5158", "J1455-3330", "J1738+0333", "J1741+1351", "J1910+1256", "J2043+1711")
+    data = {"pulsars": [folder / "pulsars" / f"{name}.hdf5" for name in names]}
+    data["noise_file"] = folder / "15yr_wn_dict.json"
+    search = {"analysis": "pta", "maximum_frequency": 3e-8, "upper_limit_frequencies": 0, "sampling_seed": 1}
+    result, _ = run(None, **data, **search, common_process="uncorrelated", common_components=14)
+    assert result.log_bayes_factor == pytest.approx(-0.5, abs=2 * np.hypot(0.3, result.log_evidence_err))
+
+
 @pytest.mark.parametrize("noise", ["fixed", "sample"])
 def test_the_chirp_mass_of_3c_66b(run, noise):
     target = {
