@@ -26,12 +26,11 @@ from gwplugins.cbc.marginalization.integrator import Integrals, Outcome
 from gwplugins.cbc.marginalization.symmetry import Symmetries, UnmarginalizableError
 from gwplugins.cbc.marginalization.tables import check_time_prior, distance_table, log_density_at, time_table
 from gwplugins.cbc.redshifts import MASSES
-from gwplugins.cbc.sequence import sources
+from gwplugins.cbc.sequence import NO_WAVEFORM, sources
 from gwplugins.core.errors import InputError
 from gwplugins.core.runtime import compat
 from gwplugins.core.storage.files import digest
 
-_NO_WAVEFORM = float(np.nan_to_num(-np.inf))
 _EXTRINSIC = (
     *("ra", "dec", "zenith", "azimuth", "theta_jn", "cos_theta_jn", "psi", "phase", "delta_phase"),
     *("luminosity_distance", "redshift", "comoving_distance"),
@@ -183,7 +182,7 @@ class MarginalizedLikelihood(GravitationalWaveTransient):
     def unmarginalized_log_likelihood_ratio(self, parameters: Mapping[str, Any]) -> float:
         """The plain log-likelihood ratio, with the same compression, at values of all the parameters."""
         outcome = self._evaluate(dict(parameters), self._plain, curve=parameters.get("recalib_index"))
-        return _NO_WAVEFORM if outcome is None else outcome.log_ratio
+        return NO_WAVEFORM if outcome is None else outcome.log_ratio
 
     def compute_per_detector_log_likelihood(
         self, parameters: Mapping[str, Any] | None = None
@@ -211,7 +210,7 @@ class MarginalizedLikelihood(GravitationalWaveTransient):
             drawn["recalib_index"] = int(rng.choice(len(terms), p=softmax(terms)))
         curve = drawn.get("recalib_index")
         if self.time_marginalization:
-            time = self._require(self._evaluate(source, integrals, curve=curve, uniform=rng.uniform())).time
+            time = self._required(source, integrals, curve=curve, uniform=rng.uniform()).time
             prior, centre = self.priors[self._time_key], self._network.window.centre
             time = min(max(self.interferometers.start_time + (centre + time), prior.minimum), prior.maximum)
             source[self._time_key] = drawn[self._time_key] = float(time)
@@ -256,9 +255,7 @@ class MarginalizedLikelihood(GravitationalWaveTransient):
         for row in sources(posterior):
             sample = self.generate_posterior_sample_from_marginalized_likelihood(row, rng)
             for index, ifo in enumerate(self.interferometers):
-                outcome = self._require(
-                    self._evaluate(sample, self._plain, index, sample.get("recalib_index"))
-                )
+                outcome = self._required(sample, self._plain, only=index, curve=sample.get("recalib_index"))
                 sample[f"{ifo.name}_optimal_snr"] = outcome.sigma
                 sample[f"{ifo.name}_matched_filter_snr"] = outcome.z.conjugate()
             rows.append(sample)
@@ -281,7 +278,7 @@ class MarginalizedLikelihood(GravitationalWaveTransient):
         for row in sources(posterior):
             source = self._source(row)
             integrals, _ = self._integrals_for(source)
-            outcome = self._require(self._evaluate(source, integrals))
+            outcome = self._required(source, integrals)
             assert outcome.filtered is not None
             term = np.array([integrator.rescaled(self._network, held, outcome.filtered, f) for f in factors])
             if self._source_frame is not None:
@@ -348,7 +345,7 @@ class MarginalizedLikelihood(GravitationalWaveTransient):
             terms = self._calibration_terms(source, integrals, only)
             return float(logsumexp(terms)) - math.log(len(terms)) + term
         outcome = self._evaluate(source, integrals, only)
-        return _NO_WAVEFORM if outcome is None else outcome.log_ratio + term
+        return NO_WAVEFORM if outcome is None else outcome.log_ratio + term
 
     def _placed(
         self, source: dict[str, Any], integrals: Integrals, time: float
@@ -382,7 +379,7 @@ class MarginalizedLikelihood(GravitationalWaveTransient):
         parameters, advance = self._placed(source, integrals, math.nan)
         projection = self._network.project(parameters, only)
         if projection is None:
-            return np.full(self.number_of_response_curves, _NO_WAVEFORM)
+            return np.full(self.number_of_response_curves, NO_WAVEFORM)
         return self._curves.log_ratios(self._network, integrals, projection, advance)
 
     def _draw_distance_and_phase(
@@ -390,9 +387,7 @@ class MarginalizedLikelihood(GravitationalWaveTransient):
     ) -> dict[str, float]:
         if not (integrals.bessel or len(integrals.distances)):
             return {}
-        outcome = self._require(
-            self._evaluate(source, replace(integrals, times=self._plain.times), curve=curve)
-        )
+        outcome = self._required(source, replace(integrals, times=self._plain.times), curve=curve)
         drawn, z, rho = {}, outcome.z, outcome.sigma
         if len(integrals.distances):
             x, sigma = abs(z) if integrals.bessel else z.real, rho * integrals.reference_distance
@@ -402,8 +397,8 @@ class MarginalizedLikelihood(GravitationalWaveTransient):
             drawn["phase"] = self._symmetries.draw_phase(z * rho, rng)
         return drawn
 
-    @staticmethod
-    def _require(outcome: Outcome | None) -> Outcome:
+    def _required(self, source: dict[str, Any], integrals: Integrals, **options: Any) -> Outcome:
+        outcome = self._evaluate(source, integrals, **options)
         if outcome is None or outcome.filtered is None:
             raise InputError(
                 "The source model gives no waveform for this sample, so it cannot be from the posterior."

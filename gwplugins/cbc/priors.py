@@ -13,15 +13,13 @@ from bilby.gw.cosmology import get_available_cosmologies, get_cosmology, set_cos
 
 from gwplugins.cbc.options import CbcOptions
 from gwplugins.cbc.waveform import named
-from gwplugins.core.errors import InputError, suggestion
-from gwplugins.core.priors import user_priors
+from gwplugins.core.errors import InputError, check_known, suggestion
+from gwplugins.core.priors import user_priors, with_conversion
 
 
 def use_cosmology(name: str) -> None:
     """Make a cosmology Bilby's default, which its priors and conversions read."""
-    known = get_available_cosmologies()
-    if name not in known:
-        raise InputError(f"cosmology: Bilby has no '{name}'.{suggestion(name, known)}")
+    check_known([name], get_available_cosmologies(), "cosmology: Bilby has no")
     set_cosmology(name)
 
 
@@ -52,9 +50,7 @@ def build_priors(
         warn("prior-dict replaces the whole of prior-file, as in bilby_pipe: the file is not used.")
     file = None if options.prior_dict or options.prior_file is None else _prior_file(options.prior_file)
     given = user_priors(replace(options, prior_file=file))
-    priors = kind(dictionary=dict(given)) if given else kind()
-    if given.conversion_function != given.default_conversion_function:
-        priors.conversion_function = given.conversion_function
+    priors = with_conversion(kind(dictionary=dict(given)) if given else kind(), given)
 
     later = {} if changes is None else user_priors(replace(options, prior_file=changes, prior_dict={}))
     for name, prior in later.items():

@@ -20,6 +20,9 @@ from bilby.gw.waveform_generator import WaveformGenerator
 
 from gwplugins.core.runtime import compat
 
+NO_WAVEFORM = float(np.nan_to_num(-np.inf))
+"""The ln L that Bilby gives to a source without a waveform."""
+
 # The defaults of Bilby's two source models.
 _APPROXIMANTS = {
     source.lal_binary_black_hole: "IMRPhenomPv2",
@@ -146,6 +149,11 @@ def sources(posterior: pd.DataFrame) -> list[dict[str, Any]]:
     """The rows of a posterior, less the derived spins on which Bilby's conversion fails for a spin of 0."""
     derived = [f"chi_{k}_in_plane" for k in "12" if f"a_{k}" in posterior]
     return posterior.drop(columns=derived, errors="ignore").to_dict("records")
+
+
+def numeric_rows(samples: pd.DataFrame) -> list[dict[str, Any]]:
+    """The samples as Bilby's likelihoods take them."""
+    return sources(samples.select_dtypes(["floating", "integer"]))
 
 
 def frequency_limits(generator: WaveformGenerator) -> tuple[float, float]:

@@ -12,7 +12,14 @@ from typing import Any
 
 import bilby
 import numpy as np
-from bilby.core.prior import BaseJointPriorDist, ConditionalPriorDict, Constraint, Prior, PriorDict
+from bilby.core.prior import (
+    BaseJointPriorDist,
+    ConditionalPriorDict,
+    Constraint,
+    DeltaFunction,
+    Prior,
+    PriorDict,
+)
 
 from gwplugins.core.errors import InputError, check_known, suggestion
 from gwplugins.core.options import RunOptions
@@ -101,11 +108,20 @@ def _merged(first: Mapping[str, Any], second: PriorDict) -> PriorDict:
     kind = type(first) if isinstance(first, PriorDict) else PriorDict
     if kind is PriorDict and any(hasattr(prior, "condition_func") for prior in entries.values()):
         kind = ConditionalPriorDict
-    merged = kind(entries)
-    for priors in (first, second):
-        if isinstance(priors, PriorDict) and priors.conversion_function != priors.default_conversion_function:
-            merged.conversion_function = priors.conversion_function
-    return merged
+    return with_conversion(kind(entries), first, second)
+
+
+def with_conversion(priors: PriorDict, *sources: Mapping[str, Any]) -> PriorDict:
+    """``priors``, given the conversion function of the last source that has its own. Bilby's copies forget it."""
+    for source in sources:
+        if isinstance(source, PriorDict) and source.conversion_function != source.default_conversion_function:
+            priors.conversion_function = source.conversion_function
+    return priors
+
+
+def as_prior(value: Any) -> Prior:
+    """A prior, from one or from a number."""
+    return value if isinstance(value, Prior) else DeltaFunction(float(value))
 
 
 def _any_name(name: str) -> Any:

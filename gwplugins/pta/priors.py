@@ -198,11 +198,6 @@ class UniformInStrain(Prior):
         return (10.0 ** (np.clip(val, self.minimum, self.maximum) - self.maximum) - floor) / (1 - floor)
 
 
-def as_prior(value: Any) -> Prior:
-    """A prior, from one or from a number."""
-    return value if isinstance(value, Prior) else DeltaFunction(float(value))
-
-
 def independent(priors: PriorDict, names: Sequence[str]) -> bool:
     """Whether no joint prior, condition or constraint involves any of ``names``."""
     if not names:

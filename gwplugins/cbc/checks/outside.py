@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 import lal
 import lalsimulation
 import numpy as np
+from bilby.gw.conversion import component_masses_to_chirp_mass
 from scipy import fft, ndimage, optimize, special
 
 from gwplugins.cbc.checks.fit import BestFit, squared_snr, whitened
@@ -154,8 +155,6 @@ def _within_prior(fit: BestFit, chirp_mass: float, ratio: float) -> bool:
     """Whether both lie within the ranges of draws from the prior, in whatever parameters it is stated."""
     draws = fit.model.generator.parameter_conversion(fit.model.priors.sample(_PRIOR_DRAWS))[0]
     first, second = np.asarray(draws["mass_1"]), np.asarray(draws["mass_2"])
-    masses, ratios = (
-        (first * second) ** 0.6 / (first + second) ** 0.2,
-        np.minimum(first / second, second / first),
-    )
+    masses = component_masses_to_chirp_mass(first, second)
+    ratios = np.minimum(first / second, second / first)
     return bool(masses.min() <= chirp_mass <= masses.max() and ratios.min() <= ratio)

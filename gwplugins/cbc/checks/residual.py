@@ -8,6 +8,7 @@ from scipy import special
 
 from gwplugins.cbc.checks.fit import BestFit
 from gwplugins.cbc.strain import bursts
+from gwplugins.posterior.weights import weights_effective_samples
 
 _CHANCE = 1e-4  # Of each test's firing on Gaussian noise. A detector has about six.
 _POWER_RATIO = 1.3  # Nearer to 1, the intervals are right to 14%, however sure the excess.
@@ -66,7 +67,7 @@ def check_residual(fit: BestFit, index: int, warn: Callable[[str], None]) -> dic
 
 def _mean_power(power: np.ndarray, weights: np.ndarray, allowed: float, empty: bool) -> tuple[float, bool]:
     """The weighted mean, which is the variance of a matched filter; and whether it is both far and surely from 1."""
-    mean, count = float(np.average(power, weights=weights)), weights.sum() ** 2 / (weights @ weights)
+    mean, count = float(np.average(power, weights=weights)), weights_effective_samples(weights)
     high = mean > allowed and special.gammaincc(count, count * mean) < _CHANCE
     low = mean < 1 / allowed and special.gammainc(count, count * mean) < _CHANCE and not empty
     return mean, bool(high or low)

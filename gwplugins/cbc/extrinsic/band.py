@@ -6,15 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from bilby.gw.detector import InterferometerList
-from numpy.polynomial import legendre
 
 from gwplugins.cbc.extrinsic.template import Template
+from gwplugins.cbc.filtering.legendre import ORDER, basis, held_phase
 from gwplugins.core import InputError
 
-ORDER = 8
-"""The Legendre terms, and the nodes, in a panel."""
 MAX_PANELS = 2000
-_CHEBYSHEV = (1 - np.cos(np.pi * (np.arange(ORDER) + 0.5) / ORDER)) / 2
 
 
 @dataclass(frozen=True)
@@ -52,10 +49,9 @@ class Band:
         return cls(int(used[0]), frequencies[bins], weights[:, bins], strain[:, bins])
 
     def carrier(self, reference: np.ndarray) -> np.ndarray:
-        """c(f), from a waveform on the whole frequency array. Its phase is held where the waveform is zero."""
+        """c(f), from a waveform on the whole frequency array."""
         values = reference[self.first : self.first + len(self.frequencies)]
-        latest = np.maximum.accumulate(np.where(values != 0, np.arange(len(values)), 0))
-        shape = self.frequencies ** (-7 / 6) * np.exp(1j * np.angle(values[latest]))
+        shape = self.frequencies ** (-7 / 6) * np.exp(1j * held_phase(values))
         return shape / np.sqrt(self.weights.sum(axis=0) @ np.abs(shape) ** 2)
 
     def spectrum(
@@ -70,23 +66,6 @@ class Band:
         power = np.diff(np.interp(cuts, np.arange(len(running)), running))
         middles = np.interp((cuts[:-1] + cuts[1:] - 1) / 2, np.arange(len(carrier)), self.frequencies)
         return middles, np.abs(coefficients @ basis(ORDER)).reshape(len(coefficients), -1) ** 2 * power
-
-
-def basis(count: int) -> np.ndarray:
-    """The Legendre polynomials on the bins of a panel, one to a row."""
-    return legendre.legvander((2 * np.arange(count) + 1) / count - 1, ORDER - 1).T
-
-
-def interpolation(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each panel's nodes, and the matrix that takes values there to Legendre coefficients.
-
-    Nodes are bins of the data, so that any source model can supply them. A panel of `ORDER` bins is exact.
-    """
-    counts = np.diff(edges)[:, None]
-    spread = np.round(_CHEBYSHEV * np.maximum(counts - ORDER, 0)).astype(int)
-    offsets = np.minimum(np.arange(ORDER) + spread, counts - 1)
-    transforms = np.linalg.pinv(legendre.legvander((2 * offsets + 1) / counts - 1, ORDER - 1))
-    return edges[:-1, None] + offsets, transforms
 
 
 def halve(band: Band, edges: np.ndarray, chosen: np.ndarray) -> np.ndarray:

@@ -42,9 +42,3 @@ class Draw:
     parameters: dict[str, float]
     optimal_snrs: np.ndarray
     matched_snrs: np.ndarray
-
-
-def pick(weights: np.ndarray, rng: np.random.Generator) -> int:
-    """An index, drawn in proportion to its weight."""
-    running = np.cumsum(weights)
-    return min(int(np.searchsorted(running, rng.random() * running[-1], side="right")), len(weights) - 1)

@@ -25,7 +25,9 @@ from gwplugins.cbc.extrinsic.ridge import trace_ridge
 from gwplugins.cbc.extrinsic.template import Template
 from gwplugins.cbc.reweighting.in_likelihood import CalibrationAverage
 from gwplugins.cbc.reweighting.stand_in import without_calibration
+from gwplugins.cbc.sequence import NO_WAVEFORM
 from gwplugins.core import InputError, digest
+from gwplugins.core.errors import check_range, finite_number
 from gwplugins.core.runtime import compat
 from gwplugins.samplers.target.cube import Target
 
@@ -73,10 +75,6 @@ class ExtrinsicLikelihood(GravitationalWaveTransient):
     ----------
     dominant_mode
         Whether the inclination is integrated out too.
-    harmonics
-        Otherwise, the harmonics of the orbital phase into which the waveform is split; else None.
-    waveforms_per_call
-        How many whole waveforms a call costs: 4 if the model cannot give its harmonics singly, else 1.
 
     Raises
     ------
@@ -111,12 +109,7 @@ class ExtrinsicLikelihood(GravitationalWaveTransient):
             raise InputError(
                 "ExtrinsicLikelihood integrates over the priors, so it needs them: pass priors=."
             )
-        if (
-            isinstance(tolerance, bool)
-            or not isinstance(tolerance, int | float)
-            or not 0.001 <= tolerance <= 1
-        ):
-            raise InputError(f"tolerance is an error in ln L between 0.001 and 1, not {tolerance!r}.")
+        check_range("tolerance, an error in ln L,", finite_number("tolerance", tolerance), 0.001, 1)
         if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"seed is an integer, 0 or more, not {seed!r}.")
         whole = priors if isinstance(priors, PriorDict) else PriorDict(dict(priors))
@@ -168,8 +161,6 @@ class ExtrinsicLikelihood(GravitationalWaveTransient):
         self._template = template = Template(self.waveform_generator, self._intrinsic.spread(_TRIAL_POINTS))
         self.dominant_mode = template.dominant_mode and space.phase == "phase"
         self._coverage: aligned.Coverage | harmonic.Coverage
-        self.harmonics: tuple[int, ...] | None = None
-        self.waveforms_per_call = 1
         if self.dominant_mode:
             self._coverage = aligned.Coverage.of(detectors, template, self._intrinsic, space.span)
             return integrated
@@ -179,8 +170,6 @@ class ExtrinsicLikelihood(GravitationalWaveTransient):
         del integrated[space.inclination]
         self._intrinsic = IntrinsicSpace(priors, integrated)
         self._coverage = harmonic.Coverage.of(detectors, model, self._intrinsic, space.span)
-        self.harmonics = model.harmonics
-        self.waveforms_per_call = len(model.harmonics) if model.method == "phases" else 1
         return integrated
 
     def __repr__(self) -> str:
@@ -264,7 +253,7 @@ class ExtrinsicLikelihood(GravitationalWaveTransient):
         """
         estimate = self._tuning.estimate(parameters, self.tolerance, triage=True)
         if estimate is None:
-            return float(np.nan_to_num(-np.inf))
+            return NO_WAVEFORM
         shift = 0.0 if self._calibration is None else self._calibration.log_weight(parameters, estimate.value)
         return max(estimate.value + shift, -1e300)
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from bilby.core.prior import Constraint, DeltaFunction, JointPrior, Prior, PriorDict
+from bilby.core.prior import Constraint, DeltaFunction, Prior, PriorDict
 from bilby.core.utils import speed_of_light
 from bilby.gw.detector import Interferometer, InterferometerList
 from bilby.gw.prior import Cosmological
@@ -15,8 +15,10 @@ from bilby.gw.utils import greenwich_mean_sidereal_time, zenith_azimuth_to_theta
 from scipy.stats import qmc
 
 from gwplugins.cbc.extrinsic.aligned.integral_kernels import project
+from gwplugins.cbc.marginalization.preparation import stands_alone
 from gwplugins.cbc.marginalization.tables import check_time_prior
 from gwplugins.core import InputError
+from gwplugins.core.priors import as_prior, with_conversion
 
 # Below this central 68% width (s), the prior fixes the time about as well as the data do.
 _NARROW_TIME_PRIOR = 1e-3
@@ -188,7 +190,7 @@ class IntrinsicSpace:
     """The priors that are not ``integrated`` out, with their constraints."""
 
     def __init__(self, priors: PriorDict, integrated: Mapping[str, Prior]) -> None:
-        entries = {name: _as_prior(prior) for name, prior in priors.items() if name not in integrated}
+        entries = {name: as_prior(prior) for name, prior in priors.items() if name not in integrated}
         for name, prior in entries.items():
             if name.startswith("recalib_"):
                 raise NotSeparable("the detectors' calibration is uncertain")
@@ -201,7 +203,7 @@ class IntrinsicSpace:
         self._constraints = {name: prior for name, prior in entries.items() if isinstance(prior, Constraint)}
         self.fixed = {name: prior.peak for name, prior in entries.items() if isinstance(prior, DeltaFunction)}
         self.names = [name for name in entries if name not in self._constraints and name not in self.fixed]
-        self._coupled = any(_is_coupled(entries[name]) for name in self.names)
+        self._coupled = not all(stands_alone(entries[name]) for name in self.names)
         self._check_constraints(integrated)
 
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
@@ -230,10 +232,10 @@ class IntrinsicSpace:
 
     def with_prior(self, name: str, prior: Prior) -> IntrinsicSpace:
         """A copy in which one free parameter has another prior, within the same constraints."""
-        priors = type(self.priors)(dictionary={**self.priors, name: prior})
-        priors.conversion_function = self._conversion
         changed = copy.copy(self)
-        changed.priors = priors
+        changed.priors = with_conversion(
+            type(self.priors)(dictionary={**self.priors, name: prior}), self.priors
+        )
         return changed
 
     def spread(self, count: int) -> list[dict[str, float]]:
@@ -262,19 +264,11 @@ class IntrinsicSpace:
                 raise NotSeparable(f"the constraint on {name} depends on them")
 
 
-def _as_prior(prior: Any) -> Prior:
-    return prior if isinstance(prior, Prior) else DeltaFunction(prior)
-
-
-def _is_coupled(prior: Prior) -> bool:
-    return isinstance(prior, JointPrior) or hasattr(prior, "condition_func")
-
-
 def _independent(priors: Mapping[str, Any], name: str) -> Prior:
     if name not in priors:
         raise NotSeparable(f"there is no prior on {name}")
-    prior = _as_prior(priors[name])
-    if isinstance(prior, Constraint) or _is_coupled(prior):
+    prior = as_prior(priors[name])
+    if not stands_alone(prior):
         raise NotSeparable(f"the prior on {name} is a constraint, or is tied to another parameter")
     return prior
 

@@ -18,9 +18,11 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-from bilby.core.prior import ConditionalPriorDict, JointPrior, Prior, PriorDict
+from bilby.core.prior import ConditionalPriorDict, Prior, PriorDict
 
+from gwplugins.cbc.marginalization.preparation import stands_alone
 from gwplugins.core import InputError
+from gwplugins.core.priors import with_conversion
 from gwplugins.core.storage.safe_priors import prior_from_text
 
 # From the worst measured to the best. Each is straightened against those before it, and any others.
@@ -139,9 +141,7 @@ def straighten(priors: PriorDict, samples: Mapping[str, np.ndarray]) -> Conditio
     the cloud flatter, and keeps it clear of the seam of the circle.
     """
     kind = type(priors) if isinstance(priors, ConditionalPriorDict) else ConditionalPriorDict
-    result = kind(dictionary=dict(priors))
-    if isinstance(priors, PriorDict) and priors.conversion_function != priors.default_conversion_function:
-        result.conversion_function = priors.conversion_function
+    result = with_conversion(kind(dictionary=dict(priors)), priors)
     free = [name for name in samples if is_plain(priors.get(name)) and np.ptp(samples[name]) > 0]
     names = sorted(free, key=lambda name: _ORDER.index(name) if name in _ORDER else -1)
     cube: list[np.ndarray] = []
@@ -166,8 +166,7 @@ def _thickness(levels: np.ndarray, others: Sequence[np.ndarray]) -> float:
 
 def is_plain(prior: Any) -> bool:
     """Whether this is a free, independent prior on a line."""
-    coupled = isinstance(prior, JointPrior) or hasattr(prior, "condition_func")
-    return isinstance(prior, Prior) and not (prior.is_fixed or coupled or prior.boundary == "periodic")
+    return stands_alone(prior) and not (prior.is_fixed or prior.boundary == "periodic")
 
 
 def _fit(base: Prior, target: np.ndarray, given: Mapping[str, np.ndarray]) -> StraightenedPrior | None:

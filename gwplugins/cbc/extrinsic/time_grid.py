@@ -10,8 +10,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import fft
 
-from gwplugins.cbc.extrinsic.band import ORDER, Band, basis
+from gwplugins.cbc.extrinsic.band import Band
 from gwplugins.cbc.extrinsic.prior_split import NotSeparable
+from gwplugins.cbc.filtering.legendre import ORDER, basis
 from gwplugins.core import InputError
 
 MAX_MATRIX_BYTES = 2**30

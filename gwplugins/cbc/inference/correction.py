@@ -12,9 +12,9 @@ from bilby.gw.likelihood import GravitationalWaveTransient
 
 from gwplugins.cbc.inference.problem import Problem
 from gwplugins.cbc.priors import time_key
-from gwplugins.cbc.reweighting.quadrature import numeric_rows
 from gwplugins.cbc.reweighting.stand_in import Errors
 from gwplugins.cbc.reweighting.weights import LOG_WEIGHT, STAND_IN, Network, Reweighter
+from gwplugins.cbc.sequence import numeric_rows
 from gwplugins.core import Section, Table
 from gwplugins.posterior.reweighting import Reweighting, reweight
 from gwplugins.posterior.weights import resample, weights_effective_samples

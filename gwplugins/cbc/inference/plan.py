@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 from bilby.core.result import Result
 from bilby.gw.detector import InterferometerList
-from bilby.gw.detector.calibration import Recalibrate
 
 from gwplugins.cbc import waveform
 from gwplugins.cbc.extrinsic import ExtrinsicLikelihood, NotSeparable
@@ -354,10 +353,7 @@ def _calibrated_problem(analysis: "CbcAnalysis") -> tuple[Errors | None, Problem
         files = {ifo.name: Path(named.get(ifo.name, folder / f"{ifo.name}_calibration.h5")) for ifo in ifos}
         errors = Curves.marginalized(ifos, model.priors, files, count, analysis.generator().spawn(1)[0])
         curves = {name: (errors.sets[name], path) for name, path in files.items()}
-        for ifo in ifos:
-            ifo.calibration_model = Recalibrate()  # As in Bilby, the curves take the model's place.
-            if ifo.name in named:
-                errors.sets[ifo.name].write(files[ifo.name])
+        errors.replace_models(ifos, named)
     problem = Problem(options, ifos, model.generator, model.priors, curves)
     if model.polarizations != {"plus", "cross"}:
         return None, problem

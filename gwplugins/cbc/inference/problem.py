@@ -15,6 +15,7 @@ from gwplugins.cbc.reweighting.curves import CurveSet
 from gwplugins.cbc.reweighting.stand_in import without_calibration
 from gwplugins.core.errors import InputError
 from gwplugins.core.options import likelihood_arguments
+from gwplugins.core.priors import with_conversion
 
 BILBY_TYPES = tuple(f"{kind}GravitationalWaveTransient" for kind in ("", "ROQ", "MB", "RelativeBinning"))
 """bilby_pipe's names for one likelihood and its approximations. They leave the choice to us; a dotted path does not."""
@@ -39,11 +40,8 @@ class Problem:
     curves: Mapping[str, tuple[CurveSet, Path]] = field(default_factory=dict)
 
     def copy_priors(self) -> PriorDict:
-        """A copy for a likelihood to change. Bilby's own copy forgets the conversion function."""
-        priors = self.priors.copy()
-        if self.priors.conversion_function != self.priors.default_conversion_function:
-            priors.conversion_function = self.priors.conversion_function
-        return priors
+        """A copy for a likelihood to change."""
+        return with_conversion(self.priors.copy(), self.priors)
 
     def with_options(self, **changes: Any) -> "Problem":
         """The same, with some options changed."""

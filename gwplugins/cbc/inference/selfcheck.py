@@ -16,7 +16,7 @@ import pandas as pd
 from bilby.core.result import Result
 from bilby.gw.likelihood import GravitationalWaveTransient
 
-from gwplugins.cbc.sequence import sources, without_multibanding
+from gwplugins.cbc.sequence import numeric_rows, without_multibanding
 from gwplugins.core import Section, Table
 from gwplugins.posterior.reweighting import Reweighting, reweight
 
@@ -98,7 +98,7 @@ def self_check(result: Result, likelihood: Any, rng: np.random.Generator) -> Sel
         exact.calibration_draws = likelihood.calibration_draws
 
     def errors_of(rows: pd.DataFrame) -> np.ndarray:
-        samples = sources(rows.select_dtypes(["floating", "integer"]))
+        samples = numeric_rows(rows)
         errors = [
             exact.log_likelihood_ratio(x) - likelihood.unmarginalized_log_likelihood_ratio(x) for x in samples
         ]

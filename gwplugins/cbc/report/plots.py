@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 from scipy import special
 
-from gwplugins.cbc.checks.fit import BestFit, signals, whitened
+from gwplugins.cbc.checks.fit import BestFit, signals
 from gwplugins.cbc.model import Model
 from gwplugins.cbc.strain import bursts
 from gwplugins.core.findings import Plot, Section, Table
@@ -60,7 +60,7 @@ def signal_figure(model: Model, posterior: pd.DataFrame) -> Figure:
     for index, (ifo, axes) in enumerate(zip(ifos, panels, strict=True)):
         used = ifo.frequency_mask & np.isfinite(ifo.power_spectral_density_array)
         scale = len(times) / np.sqrt(2 * np.sum(taper[used] ** 2))
-        data = scale * np.fft.irfft(whitened(ifo, ifo.frequency_domain_strain) * taper)[shown]
+        data = scale * np.fft.irfft(fit.data[index] * taper)[shown]
         low, median, high = np.percentile(
             scale * np.fft.irfft(spectra[:, index] * taper)[:, shown], [5, 50, 95], axis=0
         )

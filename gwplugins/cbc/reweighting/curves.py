@@ -16,6 +16,7 @@ from bilby.gw.detector import Interferometer, InterferometerList
 from bilby.gw.detector.calibration import (
     CubicSpline,
     Precomputed,
+    Recalibrate,
     read_calibration_file,
     write_calibration_file,
 )
@@ -114,6 +115,13 @@ class Curves:
         if any(type(ifo.calibration_model) is not Precomputed for ifo in detectors):
             return None
         return cls({ifo.name: _precomputed(ifo, None) for ifo in detectors}, joint=False)
+
+    def replace_models(self, detectors: InterferometerList, named: Mapping[str, str]) -> None:
+        """Take the place of the detectors' own models, as in Bilby; and write the files that the user ``named``."""
+        for ifo in detectors:
+            ifo.calibration_model = Recalibrate()
+            if ifo.name in named:
+                self.sets[ifo.name].write(Path(named[ifo.name]))
 
     def draws(self, frequencies: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Curves from the prior, of shape (count, detectors, frequencies)."""

@@ -6,7 +6,6 @@ right posterior and evidence (Andrieu and Roberts 2009, Ann. Statist. 37, 697).
 """
 
 from collections.abc import Callable, Mapping, MutableMapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,11 +17,13 @@ from bilby.gw.likelihood import GravitationalWaveTransient
 from bilby.gw.waveform_generator import WaveformGenerator
 
 from gwplugins.cbc.reweighting.curves import INDEX, Curves
-from gwplugins.cbc.reweighting.quadrature import Row, numeric_rows
+from gwplugins.cbc.reweighting.quadrature import Row
 from gwplugins.cbc.reweighting.splines import Splines, choose
 from gwplugins.cbc.reweighting.stand_in import Errors, StandIn
 from gwplugins.cbc.reweighting.weights import LOG_WEIGHT, STAND_IN, Network, Reweighter
+from gwplugins.cbc.sequence import numeric_rows
 from gwplugins.core.errors import InputError
+from gwplugins.core.priors import as_prior
 
 Draw = Callable[[Row, np.random.Generator], dict[str, Any]]
 """Draws the extrinsic parameters of the stand-in, given the others."""
@@ -64,10 +65,7 @@ class CalibrationAverage:
             curves = Curves.marginalized(
                 detectors, priors, defaults | dict(files or {}), count, np.random.default_rng(0)
             )
-            for ifo in detectors:
-                ifo.calibration_model = Recalibrate()  # As in Bilby, the curves take the model's place.
-                if ifo.name in (files or {}):
-                    curves.sets[ifo.name].write(Path((files or {})[ifo.name]))
+            curves.replace_models(detectors, files or {})
             return cls(detectors, likelihood.waveform_generator, curves)
         if all(type(ifo.calibration_model) is Recalibrate for ifo in detectors):
             return None
@@ -83,7 +81,7 @@ class CalibrationAverage:
     ) -> None:
         """Fix the calibration's ``priors`` in place, and tell Bilby's post-processing which columns to ask for."""
         names = free = [
-            name for name in priors if name.startswith("recalib_") and not _is_fixed(priors[name])
+            name for name in priors if name.startswith("recalib_") and not as_prior(priors[name]).is_fixed
         ]
         if isinstance(self._errors, Curves):
             names = [name for curves in self._errors.sets.values() for name in curves.parameters]
@@ -136,7 +134,3 @@ class CalibrationAverage:
     ) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
         drawn = [self._draw(parameters, rng) for _ in range(count)]
         return drawn, self._reweighter.columns([{**parameters, **more} for more in drawn], rng)
-
-
-def _is_fixed(prior: Any) -> bool:
-    return getattr(prior, "is_fixed", True)

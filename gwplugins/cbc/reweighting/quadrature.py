@@ -15,27 +15,18 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from bilby.gw.detector import InterferometerList
 from bilby.gw.waveform_generator import WaveformGenerator
-from numpy.polynomial.legendre import legvander
 
+from gwplugins.cbc.filtering.legendre import ORDER, basis, held_phase, interpolation
 from gwplugins.cbc.filtering.window import Band
-from gwplugins.cbc.sequence import frequency_limits, has_sequence, sources, waveform_at, without_multibanding
+from gwplugins.cbc.sequence import frequency_limits, has_sequence, waveform_at, without_multibanding
 
 Row = Mapping[str, Any]
 
-ORDER = 8
-"""Nodes in each panel."""
-_PLACES = np.sin(np.pi * (np.arange(ORDER) + 0.5) / (2 * ORDER)) ** 2  # Chebyshev's, from 0 to 1.
 _FIRST_PANELS = 8
 _PROBES = 100
 _SAME_WAVEFORM = 1e-4  # A relative difference of this size moves ln L by 0.01 at an SNR of 100.
-
-
-def numeric_rows(samples: pd.DataFrame) -> list[dict[str, Any]]:
-    """The samples as Bilby's likelihoods take them."""
-    return sources(samples.select_dtypes(["floating", "integer"]))
 
 
 class Polarizations:
@@ -96,9 +87,8 @@ def carriers(detectors: InterferometerList, polarizations: Polarizations, best: 
     source = {name: value for name, value in best.items() if name != "cos_theta_jn"}
     source["theta_jn"] = np.pi * (best.get("theta_jn", 0) > np.pi / 2)
     plus = polarizations([source], np.arange(len(band.frequencies)))[0, 0]
-    held = plus[np.maximum.accumulate(np.where(plus != 0, np.arange(len(plus)), 0))]
     delays = 2 * np.pi * np.outer(geometry(detectors, [best])[1][0], band.frequencies)
-    return band.frequencies ** (-7 / 6) * np.exp(1j * (np.angle(held) - delays))
+    return band.frequencies ** (-7 / 6) * np.exp(1j * (held_phase(plus) - delays))
 
 
 class Sums(NamedTuple):
@@ -127,22 +117,18 @@ class Quadrature:
             ends = [np.flatnonzero(row)[[0, -1]] + [0, 1] for row in band.weights if row.any()]
             edges = np.union1d(spread.astype(int), ends)
         self.band, self.carriers, self.edges = band, carriers, edges
-        counts = np.diff(edges)[:, None]
-        # Nodes are bins of the data, which any model can supply. A panel of ORDER bins or fewer is exact.
-        extra = (_PLACES * np.maximum(counts - ORDER, 0)).round().astype(int)
-        offsets = np.minimum(np.arange(ORDER) + extra, counts - 1)
-        self.bins = (edges[:-1, None] + offsets).ravel()
+        nodes, self._to_series = interpolation(edges)
+        self.bins = nodes.ravel()
         self.frequencies = band.frequencies[self.bins]
-        self._to_series = np.linalg.pinv(legvander((2 * offsets + 1) / counts - 1, ORDER - 1))
         power = np.add.reduceat(band.weights * np.abs(carriers) ** 2, edges[:-1], axis=1)
         # The mean square of the Legendre polynomial of degree n is 1 / (2n + 1).
-        self._tail_power = power * (counts[:, 0] > ORDER) / (2 * ORDER - 1)
+        self._tail_power = power * (np.diff(edges) > ORDER) / (2 * ORDER - 1)
 
     def sums(self, band: Band) -> Sums:
         """The rule for the data and the noise in ``band``, which has the same bins as this one's."""
         summands = np.array([band.data * self.carriers, band.weights * np.abs(self.carriers) ** 2])
         panels = [
-            summands[..., low:high] @ legvander(_centres(high - low), ORDER - 1) @ to_series
+            summands[..., low:high] @ basis(high - low).T @ to_series
             for (low, high), to_series in zip(pairwise(self.edges), self._to_series, strict=True)
         ]
         (data, weights), at_nodes = np.concatenate(panels, axis=-1), self.carriers[:, self.bins]
@@ -160,7 +146,3 @@ class Quadrature:
         """The same, with the chosen panels cut in two."""
         middles = (self.edges[:-1] + self.edges[1:])[chosen] // 2
         return Quadrature(self.band, self.carriers, np.union1d(self.edges, middles))
-
-
-def _centres(count: int) -> np.ndarray:
-    return (2 * np.arange(count) + 1) / count - 1

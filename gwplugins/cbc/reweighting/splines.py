@@ -15,10 +15,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from bilby.core.prior import Gaussian, Normal, Prior
+from bilby.core.prior import Gaussian, Normal
 from bilby.gw.detector import InterferometerList
 from bilby.gw.detector.calibration import CubicSpline
 from scipy.special import logsumexp
+
+from gwplugins.core.priors import as_prior
 
 _KINDS = ("amplitude", "phase")
 _NEWTON_STEPS = 3
@@ -73,12 +75,9 @@ class Splines:
         models = [ifo.calibration_model for ifo in detectors]
         if any(type(model) is not CubicSpline for model in models):
             return None
-        given = {name: priors[name] for name in priors if name.startswith(tuple(m.prefix for m in models))}
-        constants = {
-            name: float(prior.peak if isinstance(prior, Prior) else prior)
-            for name, prior in given.items()
-            if not isinstance(prior, Prior) or prior.is_fixed
-        }
+        prefixes = tuple(model.prefix for model in models)
+        given = {name: as_prior(prior) for name, prior in priors.items() if name.startswith(prefixes)}
+        constants = {name: float(prior.peak) for name, prior in given.items() if prior.is_fixed}
         moments = {name: (value, 0.0) for name, value in constants.items()}
         moments |= {name: (p.mu, p.sigma) for name, p in given.items() if type(p) in (Gaussian, Normal)}
         if any(name not in moments for model in models for name in node_names(model)):

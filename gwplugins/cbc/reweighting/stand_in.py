@@ -23,8 +23,9 @@ from bilby.gw.waveform_generator import WaveformGenerator
 
 from gwplugins.cbc.filtering.window import Band
 from gwplugins.cbc.reweighting.curves import Curves
-from gwplugins.cbc.reweighting.quadrature import numeric_rows
 from gwplugins.cbc.reweighting.splines import Splines
+from gwplugins.cbc.sequence import numeric_rows
+from gwplugins.core.priors import with_conversion
 
 Errors = Splines | Curves
 
@@ -51,9 +52,7 @@ def uncalibrated(detectors: Sequence[Interferometer]) -> InterferometerList:
 def without_calibration(priors: PriorDict) -> PriorDict:
     """A copy of the priors, less those of calibration."""
     rest = type(priors)(dictionary={name: priors[name] for name in priors if not name.startswith("recalib_")})
-    if priors.conversion_function != priors.default_conversion_function:
-        rest.conversion_function = priors.conversion_function
-    return rest
+    return with_conversion(rest, priors)
 
 
 class StandIn:

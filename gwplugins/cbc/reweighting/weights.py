@@ -13,15 +13,9 @@ from bilby.gw.waveform_generator import WaveformGenerator
 
 from gwplugins.cbc.filtering.window import Band
 from gwplugins.cbc.reweighting.lattice import Lattice, Step, turned
-from gwplugins.cbc.reweighting.quadrature import (
-    Polarizations,
-    Quadrature,
-    Row,
-    carriers,
-    geometry,
-    numeric_rows,
-)
+from gwplugins.cbc.reweighting.quadrature import Polarizations, Quadrature, Row, carriers, geometry
 from gwplugins.cbc.reweighting.stand_in import Errors
+from gwplugins.cbc.sequence import numeric_rows
 from gwplugins.core.runtime.workers import Workers
 
 LOG_WEIGHT = "log_weight"

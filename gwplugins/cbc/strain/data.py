@@ -289,14 +289,20 @@ def _lay(parts: list[Any], origin: float, count: int, rate: float, source: str) 
     return values
 
 
-def _resample(strain: TimeSeries, options: StrainOptions, detector: str) -> TimeSeries:
+def checked_rate(strain: TimeSeries, options: StrainOptions, detector: str) -> float:
+    """The strain's own rate in Hz, if that is at least the analysis's."""
     rate, wanted = float(strain.sample_rate.value), options.sampling_frequency
-    if rate == wanted:
-        return strain
     if rate < wanted:
         raise InputError(
             f"The data of {detector} are sampled at {rate:g} Hz. Lower sampling-frequency from {wanted:g}."
         )
+    return rate
+
+
+def _resample(strain: TimeSeries, options: StrainOptions, detector: str) -> TimeSeries:
+    rate, wanted = checked_rate(strain, options, detector), options.sampling_frequency
+    if rate == wanted:
+        return strain
     if options.resampling_method == "gwpy":
         return strain.resample(wanted)
     if math.log2(rate / wanted) % 1:

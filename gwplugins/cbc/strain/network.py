@@ -15,16 +15,15 @@ from gwplugins.cbc.strain import noise
 from gwplugins.cbc.strain.data import load_strain
 from gwplugins.cbc.strain.masks import check_masks
 from gwplugins.cbc.strain.whitening import FittedNoise
-from gwplugins.core.errors import InputError, suggestion
+from gwplugins.core.errors import InputError, check_known
 
 
 def detector(name: str, key: str = "detectors") -> list[Interferometer]:
     """The interferometers of a detector that Bilby knows: one, or three for a triangle."""
-    known = [
-        path.stem for path in (Path(bilby.gw.detector.__file__).parent / "detectors").glob("*.interferometer")
-    ]
-    if name not in known:
-        raise InputError(f"{key}: Bilby has no detector '{name}'.{suggestion(name, known)}")
+    folder = Path(bilby.gw.detector.__file__).parent / "detectors"
+    check_known(
+        [name], [path.stem for path in folder.glob("*.interferometer")], f"{key}: Bilby has no detector"
+    )
     return list(InterferometerList([name]))
 
 

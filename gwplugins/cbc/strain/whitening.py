@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import fft, special
 
-from gwplugins.cbc.strain.data import gated, load_around
+from gwplugins.cbc.strain.data import checked_rate, gated, load_around
 from gwplugins.cbc.strain.options import StrainOptions
 from gwplugins.cbc.strain.spectrum import Spectrum, fit_spectrum
 from gwplugins.core import InputError
@@ -44,11 +44,7 @@ class Surroundings:
         """A span, with whatever data there are within ``margin`` seconds of it."""
         remedy = "Check trigger-time, duration, post-trigger-duration and psd-start-time."
         strain, first = load_around(options, detector, start, duration, margin, remedy)
-        own, rate = float(strain.sample_rate.value), options.sampling_frequency
-        if own < rate:
-            raise InputError(
-                f"The data of {detector} are sampled at {own:g} Hz. Lower sampling-frequency from {rate:g}."
-            )
+        own, rate = checked_rate(strain, options, detector), options.sampling_frequency
         # A whole number of samples at both rates, on each side.
         theirs, ours = Fraction(own / rate).limit_denominator(10**5).as_integer_ratio()
         before, blocks = first // theirs, first // theirs + (len(strain) - first) // theirs

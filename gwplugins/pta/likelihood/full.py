@@ -14,9 +14,10 @@ from bilby.core.prior import PriorDict
 
 from gwplugins.core.errors import InputError
 from gwplugins.core.hints import Proposal
+from gwplugins.core.priors import as_prior
 from gwplugins.pta.likelihood.array import PulsarArray
 from gwplugins.pta.likelihood.coupling import Coupling
-from gwplugins.pta.priors import as_prior, default_priors
+from gwplugins.pta.priors import default_priors
 from gwplugins.pta.sampling.noise_posterior import (
     NoisePosterior,
     needs_chains,

@@ -60,8 +60,8 @@ class Emulator:
 
 def features_of(unit: np.ndarray, periodic: np.ndarray) -> np.ndarray:
     """The coordinates, with a cosine and a sine in place of each periodic one."""
-    angles = 2 * np.pi * unit[:, periodic]
-    return np.hstack([unit[:, ~periodic], np.cos(angles), np.sin(angles)])
+    angles = 2 * np.pi * unit[..., periodic]
+    return np.concatenate([unit[..., ~periodic], np.cos(angles), np.sin(angles)], axis=-1)
 
 
 def _drawn_in(whitened: np.ndarray) -> np.ndarray:

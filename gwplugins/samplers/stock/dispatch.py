@@ -15,7 +15,7 @@ from bilby.core.prior import PriorDict
 from bilby.core.result import Result
 from bilby.core.sampler.base_sampler import Sampler
 
-from gwplugins.core.errors import InputError, suggestion
+from gwplugins.core.errors import InputError, check_known, suggestion
 from gwplugins.core.registry import lookup, sampler_name
 from gwplugins.core.runtime.compat import quick_package_list
 from gwplugins.samplers.settings import checked_number
@@ -107,9 +107,7 @@ def check_sampler(
         )
     short = sampler_name(name)
     if short not in _GUARDED:
-        known = bilby.core.sampler.get_implemented_samplers()
-        if short not in known:
-            raise InputError(f"There is no sampler called '{name}'.{suggestion(name, known)}")
+        check_known([short], bilby.core.sampler.get_implemented_samplers(), "There is no sampler called")
         kind = bilby.core.sampler.get_sampler_class(short)
         if hasattr(kind, "check_settings"):
             own = {key: value for key, value in given.items() if key not in _RUN_SETTINGS}

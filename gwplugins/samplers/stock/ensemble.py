@@ -10,6 +10,7 @@ import numpy as np
 from gwplugins.core.errors import InputError
 from gwplugins.samplers.chains import burn_in
 from gwplugins.samplers.chains.trace import longest_time
+from gwplugins.samplers.importance.emulator import features_of
 from gwplugins.samplers.stock.base import Stock
 from gwplugins.samplers.stock.extra_moves import ExtraMoves, unit_cube
 from gwplugins.samplers.stock.swarm import Swarm, placed, swarm_size
@@ -246,8 +247,7 @@ class Ensemble(Stock):
     def _records(self, start: int) -> np.ndarray:
         """The cold walkers from a stored step on: their coordinates, each periodic one as two, and then ln L."""
         unit, log_l = np.array(self.chain[start:]), np.array(self.history[start:])[:, 0, :, None]
-        angles = 2 * np.pi * unit[..., self.target.periodic]
-        return np.concatenate([unit[..., ~self.target.periodic], np.cos(angles), np.sin(angles), log_l], -1)
+        return np.concatenate([features_of(unit, self.target.periodic), log_l], -1)
 
     def _tau(self) -> float:
         """The longest autocorrelation time, in stored steps; or their number, if they are too few to tell."""

@@ -25,9 +25,10 @@ from gwplugins.cbc.extrinsic.aligned.cells import Cells
 from gwplugins.cbc.extrinsic.aligned.filters import MatchedFilter, Series
 from gwplugins.cbc.extrinsic.aligned.panels import Expansion
 from gwplugins.cbc.extrinsic.distance import DistancePhaseTable
-from gwplugins.cbc.extrinsic.estimates import POINTS_FOR_A_DRAW, BestFit, Estimate, pick
+from gwplugins.cbc.extrinsic.estimates import POINTS_FOR_A_DRAW, BestFit, Estimate
 from gwplugins.cbc.extrinsic.prior_split import ExtrinsicSpace
 from gwplugins.cbc.extrinsic.time_grid import Reach
+from gwplugins.posterior.weights import resample, weights_effective_samples
 
 BLOCK = 1024
 BLOCKS = 128
@@ -123,10 +124,10 @@ class ExtrinsicIntegral:
             first = int(rng.integers(BLOCKS - blocks + 1))
             levels, weights, origins = self._terms(series, first, first + blocks, rng.random())
             weights *= np.exp(levels - levels.max())
-            if weights.sum() ** 2 > POINTS_FOR_A_DRAW * (weights @ weights) or blocks == BLOCKS:
+            if weights_effective_samples(weights) > POINTS_FOR_A_DRAW or blocks == BLOCKS:
                 break
             blocks = min(4 * blocks, BLOCKS)
-        picked = pick(weights, rng)
+        (picked,) = resample(weights, 1, rng)
         arrival = origins[picked] + self._anchor_delays[first * BLOCK + picked]
         cell = self._chosen[first * BLOCK + picked]
 
@@ -139,7 +140,7 @@ class ExtrinsicIntegral:
         origins = self._admit(np.full(_TRIALS, arrival), delays[:, self.reach.anchor].copy(), weights)
         levels = self.table(*kernels.snrs(series.values, series.sigmas, responses, delays, origins))
         levels[weights == 0] = _FLOOR
-        picked = pick(weights * np.exp(levels - levels.max()), rng)
+        (picked,) = resample(weights * np.exp(levels - levels.max()), 1, rng)
         values = {name: float(value[0]) for name, value in self.space.values(trials[[picked]]).items()}
         if self.space.pinned:
             return values, values.pop(self.space.time) - self.space.start_time
@@ -226,8 +227,8 @@ class ExtrinsicIntegral:
             responses, delays = self._place(self._points)
             scores = np.array([self._score(example, responses, delays) for example in training])
             mass = cells.volumes * np.exp(scores - scores.max(axis=1, keepdims=True))
-            effective = mass.sum(axis=1) ** 2 / (mass**2).sum(axis=1)
-            worst = int(effective.argmin())
+            effective = [weights_effective_samples(row) for row in mass]
+            worst = int(np.argmin(effective))
             if effective[worst] > _ENOUGH_CELLS or worst in served or len(served) == _MOST_REFINEMENTS:
                 return cells, responses, delays, scores
             served.append(worst)

@@ -18,9 +18,10 @@ from itertools import pairwise
 import numpy as np
 
 from gwplugins.cbc.extrinsic.aligned.series_kernels import expand
-from gwplugins.cbc.extrinsic.band import MAX_PANELS, ORDER, Band, basis, halve, interpolation
+from gwplugins.cbc.extrinsic.band import MAX_PANELS, Band, halve
 from gwplugins.cbc.extrinsic.prior_split import NotSeparable
 from gwplugins.cbc.extrinsic.template import Template
+from gwplugins.cbc.filtering.legendre import ORDER, basis, interpolation
 from gwplugins.core import InputError
 
 

@@ -10,12 +10,12 @@ from itertools import combinations_with_replacement, pairwise
 import numpy as np
 from numpy.polynomial import legendre
 
-from gwplugins.cbc.extrinsic.band import ORDER
 from gwplugins.cbc.extrinsic.harmonics import filter_kernels
 from gwplugins.cbc.extrinsic.harmonics.orientation_kernels import CONSTANT, TERMS
 from gwplugins.cbc.extrinsic.harmonics.panels import Expansion, Panels
 from gwplugins.cbc.extrinsic.harmonics.waveform import HARMONICS
 from gwplugins.cbc.extrinsic.time_grid import Reach, TimeGrid, filter_matrix
+from gwplugins.cbc.filtering.legendre import ORDER
 
 # The phase is measured to 1 / (2 SNR) at best. This many phases per unit of SNR are 4 such deviations apart.
 _PHASES_PER_SNR = 3.0

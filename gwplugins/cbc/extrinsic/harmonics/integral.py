@@ -17,12 +17,13 @@ from functools import partial
 import numpy as np
 
 from gwplugins.cbc.extrinsic.distance import DistancePhaseTable
-from gwplugins.cbc.extrinsic.estimates import POINTS_FOR_A_DRAW, BestFit, Estimate, pick
+from gwplugins.cbc.extrinsic.estimates import POINTS_FOR_A_DRAW, BestFit, Estimate
 from gwplugins.cbc.extrinsic.harmonics import mesh
 from gwplugins.cbc.extrinsic.harmonics.filters import Series, phase_scan
 from gwplugins.cbc.extrinsic.harmonics.orientation_kernels import orient
 from gwplugins.cbc.extrinsic.harmonics.sky import SkyChart
 from gwplugins.cbc.extrinsic.time_grid import TimeGrid
+from gwplugins.posterior.weights import resample, weights_effective_samples
 
 MOST_POINTS = 2**15
 _FIRST_POINTS = 256
@@ -107,10 +108,10 @@ class HarmonicIntegral:
                 series, cells, shares, count, rng.random(len(_SCRAMBLE))
             )
             weights *= np.exp(levels - levels.max())
-            if weights.sum() ** 2 > POINTS_FOR_A_DRAW * (weights @ weights) or count >= MOST_POINTS:
+            if weights_effective_samples(weights) > POINTS_FOR_A_DRAW or count >= MOST_POINTS:
                 break
             count *= 4
-        picked = pick(weights, rng)
+        (picked,) = resample(weights, 1, rng)
         rho, sigma, _, row, phase, x0, x1 = rows[:, picked]
         sign = self.table.draw_sign(rho, sigma * series.scale, rng)
         distance = self.table.draw(sign * rho, sigma * series.scale, rng)

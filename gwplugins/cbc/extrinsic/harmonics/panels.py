@@ -15,9 +15,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from gwplugins.cbc.extrinsic.band import MAX_PANELS, ORDER, Band, halve, interpolation
+from gwplugins.cbc.extrinsic.band import MAX_PANELS, Band, halve
 from gwplugins.cbc.extrinsic.harmonics.waveform import HarmonicModel
 from gwplugins.cbc.extrinsic.prior_split import NotSeparable
+from gwplugins.cbc.filtering.legendre import ORDER, interpolation
 from gwplugins.core import InputError
 
 # The powers of frequency in the time to merger, to 1.5 post-Newtonian order, and a constant.

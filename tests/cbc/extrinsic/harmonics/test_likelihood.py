@@ -24,6 +24,12 @@ TIDAL = ORDINARY | {"chirp_mass": 1.2, "mass_ratio": 0.85, "a_1": 0.3, "lambda_1
 SHORT = {"source": TIDAL, "duration": 8, "minimum_frequency": 75}
 
 
+def split(likelihood):
+    """The harmonics, and the whole waveforms that a call costs."""
+    model = likelihood._coverage.panels.model
+    return model.harmonics, len(model.harmonics) if model.method == "phases" else 1
+
+
 @pytest.fixture(scope="module")
 def problem():
     return simulate(snr=20)
@@ -38,11 +44,7 @@ def test_it_leaves_the_sampler_nine_parameters(problem):
     likelihood, left = problem.likelihood()
     assert set(left.fixed_keys) == set(likelihood.marginalized_parameters) == INTEGRATED
     assert set(left.non_fixed_keys) == set(ORDINARY)
-    assert (likelihood.dominant_mode, likelihood.harmonics, likelihood.waveforms_per_call) == (
-        False,
-        (1, 2, 3, 4),
-        1,
-    )
+    assert not likelihood.dominant_mode and split(likelihood) == ((1, 2, 3, 4), 1)
 
 
 def test_it_is_a_repeatable_function(problem, likelihood):
@@ -76,7 +78,7 @@ def test_the_integrand_is_bilbys_near_the_posterior_across_the_prior_and_outside
 def test_each_approximant_is_split_by_the_quickest_method(approximant, settings, harmonics, calls):
     problem = simulate(approximant=approximant, **settings).fix_intrinsic()
     likelihood, _ = problem.likelihood()
-    assert (likelihood.harmonics, likelihood.waveforms_per_call) == (harmonics, calls)
+    assert split(likelihood) == (harmonics, calls)
     assert likelihood._template.sparse
     bilby.core.utils.random.seed(0)
     assert np.abs(errors_on_draws(problem, likelihood, [problem.intrinsic] * 4)).max() < 0.1
@@ -86,7 +88,7 @@ def test_a_users_choice_of_modes_is_kept():
     problem = simulate(source=INCLINED).fix_intrinsic()
     problem.generator.waveform_arguments["mode_array"] = [[2, 2], [2, -2], [3, 3], [3, -3]]
     likelihood, _ = problem.likelihood()
-    assert (likelihood.harmonics, likelihood.waveforms_per_call) == ((2, 3), 1)
+    assert split(likelihood) == ((2, 3), 1)
     bilby.core.utils.random.seed(0)
     assert np.abs(errors_on_draws(problem, likelihood, [problem.intrinsic] * 4)).max() < 0.1
 
@@ -118,7 +120,7 @@ def with_model(model):
 def test_a_users_model_is_split_by_trying_it():
     problem = with_model(toy(3))
     likelihood, _ = problem.likelihood()
-    assert likelihood.waveforms_per_call == 4
+    assert split(likelihood)[1] == 4
     bilby.core.utils.random.seed(0)
     assert np.abs(errors_on_draws(problem, likelihood, [problem.intrinsic] * 4)).max() < 0.1
     with pytest.raises(InputError, match="not a sum of the harmonics 1 to 4"):
