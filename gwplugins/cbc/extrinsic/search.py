@@ -18,6 +18,10 @@ from gwplugins.core import InputError
 from gwplugins.samplers.tempering.cooling import cool
 
 PARTICLES = 256
+SEARCH_SNR, LEAST_SNR = (
+    12.0,
+    8.0,
+)  # The filters are designed for the first while searching, then for at least the second.
 _FEWEST_DRAWS, _MANY_DRAWS, _MOST_DRAWS = 1000, 20_000, 60_000
 _DRAWS_PER_NODE = 5  # When they follow the density of distinct waveforms.
 _WIDE_MASS_RANGE = 3.0  # The ratio of the largest chirp mass to the smallest.

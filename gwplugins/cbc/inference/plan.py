@@ -29,6 +29,7 @@ from gwplugins.cbc.reweighting.stand_in import LOUD, PILOT, Errors, StandIn
 from gwplugins.core.analysis import Sample
 from gwplugins.core.findings import Section
 from gwplugins.core.storage.files import digest
+from gwplugins.samplers.stock.dispatch import SEEDS
 
 if TYPE_CHECKING:
     from gwplugins.cbc.analysis import CbcAnalysis
@@ -196,7 +197,7 @@ class Inference:
                 return sampler, settings  # Its starting points would need the search.
             if _MORE in stage:
                 return sampler, {
-                    key: settings[key] for key in settings.keys() - {"nsamples", "start", *sampling.SEEDS}
+                    key: settings[key] for key in settings.keys() - {"nsamples", "start", *SEEDS}
                 }
             if self._slow and "nsamples" in settings:
                 settings = settings | {"nsamples": min(round(self._wanted * _MORE_FOR_WAVEFORM), 10**6)}

@@ -7,19 +7,13 @@ from typing import Any
 from bilby.core.prior import PriorDict
 
 from gwplugins.samplers.adaptive_importance import ImportanceSettings
+from gwplugins.samplers.stock.dispatch import RUN_SETTINGS
 
 # Bilby's spellings of the number of live points, and the settings of dynesty's random walks.
 _LIVE = ("nlive", "nlives", "n_live_points", "npoints", "npoint", "Nlive", "num_live_points")
 _WALK = ("naccept", "nact", "walks", "steps", "nmcmc", "maxmcmc", "proposals")
 _WALK_METHODS = {"sample": ("acceptance-walk", "act-walk", "rwalk"), "bound": ("live", "live-multi")}
-SEEDS = ("seed", "sampling_seed", "random_seed")
-_OF_ANY_SAMPLER = (
-    *SEEDS,
-    "npool",
-    "resume",
-    "check_point_delta_t",
-    "exit_code",
-)
+_OF_ANY_SAMPLER = set(RUN_SETTINGS) - {"use_ratio"}
 _MANY_LIVE = 200  # With fewer, the user is after a quick look, and gets it.
 _FEW_DIMENSIONS = 10
 

@@ -8,7 +8,7 @@ corrects the evidence (Payne, Talbot and Thrane 2019, arXiv:1905.05477).
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -50,14 +50,12 @@ class SelfCheck:
     reweighted: bool = False
 
     @classmethod
-    def of(cls, errors: np.ndarray, reweighted: bool = False) -> SelfCheck:
+    def of(cls, errors: np.ndarray) -> SelfCheck:
         finite = errors[np.isfinite(errors)]
         if len(finite) == 0:
             return cls(len(errors), -np.inf, np.inf, np.inf, 0.0, -np.inf)
         mean, spread, largest = map(float, (finite.mean(), finite.std(), np.abs(errors).max()))
-        return cls(
-            len(errors), mean, spread, largest, **asdict(Reweighting.of(errors)), reweighted=reweighted
-        )
+        return cls(len(errors), mean, spread, largest, **asdict(Reweighting.of(errors)))
 
     @property
     def good(self) -> bool:
@@ -113,7 +111,7 @@ def self_check(result: Result, likelihood: Any, rng: np.random.Generator) -> Sel
         errors = np.concatenate([errors, errors_of(posterior.iloc[order[count:]])])[np.argsort(order)]
         outcome = SelfCheck.of(errors)
     if not outcome.good and outcome.efficiency * len(errors) >= min(_FEWEST_KEPT, len(errors) / 2):
-        outcome = SelfCheck.of(errors, reweighted=True)
+        outcome = replace(outcome, reweighted=True)
         result.posterior = posterior.assign(log_likelihood_error=errors)
         reweight(result, errors, rng)
     result.meta_data["self_check"] = asdict(outcome)

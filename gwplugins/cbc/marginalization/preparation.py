@@ -72,12 +72,11 @@ def draw_sources(priors: Any, generator: WaveformGenerator) -> list[dict[str, An
     fixed = {name: value for name, value in priors.items() if not isinstance(value, Prior)}
     fixed |= {name: prior.peak for name, prior in priors.items() if isinstance(prior, DeltaFunction)}
     keys = [name for name, prior in priors.items() if name not in fixed and not isinstance(prior, Constraint)]
-    constrained = any(isinstance(prior, Constraint) for prior in priors.values())
     rng, draws = np.random.default_rng(0), []
     for _ in range(100 * _DRAWS):
         values = np.hstack([[], *priors.rescale(keys, rng.uniform(size=len(keys)))])
         draw = {**fixed, **{name: float(value) for name, value in zip(keys, values, strict=True)}}
-        if not constrained or _allowed(priors, draw):
+        if not priors.constraint_keys or _allowed(priors, draw):
             draws.append(draw)
         if len(draws) == _DRAWS:
             break

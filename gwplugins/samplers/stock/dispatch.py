@@ -26,8 +26,8 @@ from gwplugins.samplers.target.parameters import Parameters
 logger = logging.getLogger("gwplugins")
 
 _GUARDED = {"dynesty": "nested.Dynesty", "emcee": "affine.Emcee", "ptemcee": "tempered.Ptemcee"}
-_SEEDS = ("sampling_seed", "random_seed")
-_RUN_SETTINGS = ("seed", *_SEEDS, "npool", "resume", "check_point_delta_t", "use_ratio", "exit_code")
+SEEDS = ("seed", "sampling_seed", "random_seed")
+RUN_SETTINGS = (*SEEDS, "npool", "resume", "check_point_delta_t", "use_ratio", "exit_code")
 _WHOLE = ("nlive", "nwalkers", "ntemps", "iterations", "max_iterations", "nsamples", "maxmcmc", "walks")
 _WHOLE_OR_ZERO = ("nburn", "maxiter", "maxcall")
 
@@ -67,7 +67,7 @@ def sample(
     """
     priors = priors if isinstance(priors, PriorDict) else PriorDict(dict(priors))
     priors.convert_floats_to_delta_functions()
-    for key in _SEEDS:
+    for key in SEEDS:
         seed = settings.pop(key, seed)
     exit_code = settings.pop("exit_code", 130)
     sampler_class, settings = check_sampler(sampler, settings, priors)
@@ -110,7 +110,7 @@ def check_sampler(
         check_known([short], bilby.core.sampler.get_implemented_samplers(), "There is no sampler called")
         kind = bilby.core.sampler.get_sampler_class(short)
         if hasattr(kind, "check_settings"):
-            own = {key: value for key, value in given.items() if key not in _RUN_SETTINGS}
+            own = {key: value for key, value in given.items() if key not in RUN_SETTINGS}
             kind.check_settings(own, len(priors.non_fixed_keys))
         return kind, dict(given)
     kind = lookup("sampler", f"{__package__}.{_GUARDED[short]}")
@@ -119,7 +119,7 @@ def check_sampler(
         key = kind.aliases.get(key, key)
         if key in settings:
             settings[key] = _checked(key, value, kind.defaults[key])
-        elif key not in kind.ignored and key not in _RUN_SETTINGS:
+        elif key not in kind.ignored and key not in RUN_SETTINGS:
             raise InputError(f"sampler-kwargs: {short} has no setting '{key}'.{suggestion(key, settings)}")
     kind.check_settings(settings, len(priors.non_fixed_keys))
     return kind, settings

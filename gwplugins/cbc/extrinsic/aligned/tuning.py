@@ -16,7 +16,7 @@ from gwplugins.cbc.extrinsic.band import Band
 from gwplugins.cbc.extrinsic.distance import DistancePhaseTable
 from gwplugins.cbc.extrinsic.estimates import BestFit, Draw, Estimate
 from gwplugins.cbc.extrinsic.prior_split import ExtrinsicSpace, IntrinsicSpace
-from gwplugins.cbc.extrinsic.search import Survey, survey
+from gwplugins.cbc.extrinsic.search import LEAST_SNR, SEARCH_SNR, Survey, survey
 from gwplugins.cbc.extrinsic.template import Template
 from gwplugins.cbc.extrinsic.time_grid import Reach, TimeGrid, matrix_shape
 
@@ -30,8 +30,6 @@ _LOOSEST_TAIL = 10 * _WIDE_TAIL
 # A fit is poor if its SNR^2 is under this share of the best, and also lower by this margin: 25 in ln L.
 _POOR_SHARE, _POOR_MARGIN = 0.7, 50.0
 _MANY_NODES = 750
-_LEAST_SNR = 8.0
-_SEARCH_SNR = 12.0
 _TRAINING_SIGNALS = 12
 # A signal of SNR 100 needs about this many times the rows of the search's grid.
 _LOUD_GRID_FACTOR = 3
@@ -172,7 +170,7 @@ class Coverage:
         carrier = band.carrier(template.full(template.median(everywhere)))
         panels = design(band, carrier, template, everywhere, _WIDE_TAIL)
         signals = _expansions(panels, everywhere)
-        grid = _time_grid(span, band, carrier, panels, signals, _SEARCH_SNR)
+        grid = _time_grid(span, band, carrier, panels, signals, SEARCH_SNR)
         matrix_shape(band, panels.nodes.size, grid, _LOUD_GRID_FACTOR)
         return cls(band, carrier, panels, grid, int(signals[0].sigmas.argmax()))
 
@@ -194,18 +192,18 @@ def tune(
 
     def statistic(parameters: Mapping[str, float]) -> float:
         signal = wide_panels.expand(parameters)
-        return -np.inf if signal is None else wide(signal, reach, _SEARCH_SNR**2).statistic
+        return -np.inf if signal is None else wide(signal, reach, SEARCH_SNR**2).statistic
 
     found = survey(statistic, intrinsic, wide_panels.nodes.size, rng)
     snr = wide(_expansions(wide_panels, [found.best])[0], reach).snr
-    tail = _NEAR_TAIL / max(snr, _LEAST_SNR)
+    tail = _NEAR_TAIL / max(snr, LEAST_SNR)
     carrier = band.carrier(template.full(found.best))
     panels = design(band, carrier, template, [found.best, *found.core[:24], *found.outskirts[:40]], tail)
     if panels.nodes.size > max(_MANY_NODES, wide_panels.nodes.size / 2):
         # Around a weak signal in a wide prior there is only noise, so the outskirts are the whole prior.
         panels = design(band, carrier, template, [found.best, *found.core[:64]], tail)
     signals = _expansions(panels, [found.best, *found.core[: _TRAINING_SIGNALS - 1]])
-    grid = _time_grid(extrinsic.span, band, carrier, panels, signals, max(snr, _LEAST_SNR))
+    grid = _time_grid(extrinsic.span, band, carrier, panels, signals, max(snr, LEAST_SNR))
     near = MatchedFilter(band, carrier, panels, grid)
     filters = Filters(
         band, template, near, _NEAR_ALLOWANCE * tail, MatchedFilter(band, wide_carrier, wide_panels, grid)

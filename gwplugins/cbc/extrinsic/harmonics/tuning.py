@@ -19,7 +19,7 @@ from gwplugins.cbc.extrinsic.harmonics.panels import Expansion, Panels, chirps, 
 from gwplugins.cbc.extrinsic.harmonics.sky import SkyChart
 from gwplugins.cbc.extrinsic.harmonics.waveform import HarmonicModel
 from gwplugins.cbc.extrinsic.prior_split import ExtrinsicSpace, IntrinsicSpace
-from gwplugins.cbc.extrinsic.search import Survey, survey
+from gwplugins.cbc.extrinsic.search import LEAST_SNR, SEARCH_SNR, Survey, survey
 from gwplugins.cbc.extrinsic.time_grid import Reach, TimeGrid, matrix_shape
 
 # An error e in a waveform moves ln L by about SNR * e, and a tail is a few times e. So panels are designed to hold
@@ -30,8 +30,6 @@ _WIDE_TAIL = 0.03  # Across the prior, where it costs under 0.1% of the SNR^2.
 _LOOSEST_TAIL = 0.1  # Above this, not even the SNR is to be trusted.
 _MOST_HALVINGS = 3
 _LARGEST_FINER_MATRIX = 2**28  # Bytes.
-_LEAST_SNR = 8.0
-_SEARCH_SNR = 12.0
 _LOUD_GRID_FACTOR = 3  # A signal of SNR 60 needs about this many times the rows of the search's grid.
 
 
@@ -55,7 +53,7 @@ class Coverage:
             band, model, chirps(band, model, model.template.median(everywhere)), everywhere, _WIDE_TAIL
         )
         spectra = panels.spectra(panels.expansions(everywhere))
-        grid = TimeGrid.covering(span, *spectra, _SEARCH_SNR, demodulate=False)
+        grid = TimeGrid.covering(span, *spectra, SEARCH_SNR, demodulate=False)
         matrix_shape(band, panels.size, grid, _LOUD_GRID_FACTOR)
         return cls(panels, grid)
 
@@ -79,7 +77,7 @@ class Tuning:
         epoch = extrinsic.start_time + float(np.mean(extrinsic.window))
         delays = SkyChart(extrinsic, epoch, np.zeros(3), 1.0).project(rng.random((4000, 2)))[1]
         found, snr = _search(coverage, intrinsic, extrinsic, delays, rng)
-        self.survey, self._design_snr = found, max(snr, _LEAST_SNR)
+        self.survey, self._design_snr = found, max(snr, LEAST_SNR)
 
         training = [found.best, *found.core[:48]]
         self._near = design(
@@ -217,7 +215,7 @@ def _search(
     """Survey the prior with the leading harmonic. Return that, and the best fit's SNR."""
     wide, grid = coverage.panels, coverage.grid
     leading = {2: wide.edges[2]} if 2 in wide.edges else wide.edges
-    matched = MatchedFilter(Panels(wide.band, wide.model, wide.carriers, leading), grid, _SEARCH_SNR)
+    matched = MatchedFilter(Panels(wide.band, wide.model, wide.carriers, leading), grid, SEARCH_SNR)
     reach = Reach.of(grid, extrinsic.window, delays, 0)
 
     def statistic(parameters: Mapping[str, float]) -> float:
