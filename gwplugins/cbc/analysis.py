@@ -81,29 +81,20 @@ class CbcAnalysis(Analysis[CbcOptions]):
         self.truth = {str(name): float(value) for name, value in truth.items() if not isinstance(value, str)}
         for name in self.physical_priors.keys() & self.truth.keys():
             prior = self.physical_priors[name]
-            if not (
-                prior.is_fixed
-                or prior.boundary == "periodic"
-                or prior.minimum <= self.truth[name] <= prior.maximum
-            ):
+            bounded = not prior.is_fixed and prior.boundary != "periodic"
+            if bounded and not prior.minimum <= self.truth[name] <= prior.maximum:
                 self.warn(f"The injection's {name}, {self.truth[name]:.10g}, lies outside its prior.")
 
     def draw_injection(self) -> dict[str, Any]:
         """A source from the whole prior, marginalized parameters included."""
-        return {
-            name: float(value)
-            for name, value in self.model.in_sky_frame(self.physical_priors.sample()).items()
-        }
+        source = self.model.in_sky_frame(self.physical_priors.sample())
+        return {name: float(value) for name, value in source.items()}
 
     def describe(self) -> Sequence[Section]:
         options, ifos = self.model.options, self.interferometers
-        data = (
-            "no noise"
-            if options.zero_noise
-            else "simulated noise"
-            if options.simulated
-            else "recorded strain"
-        )
+        data = "simulated noise" if options.simulated else "recorded strain"
+        if options.zero_noise:
+            data = "no noise"
         rows = [
             (
                 ifo.name,

@@ -62,11 +62,8 @@ def _build(
 def _from_envelope(path: Path, build: Callable[..., Any], **arguments: Any) -> Any:
     """Bilby reads only plain text, and turns anything else into NaN, so it gets a clean copy."""
     numbers = read_numbers(path, columns=7)
-    if (
-        len(numbers) < 4
-        or not np.isfinite(numbers).all()
-        or not np.all(np.diff(numbers[:, 0], prepend=0) > 0)
-    ):
+    usable = len(numbers) >= 4 and np.isfinite(numbers).all()
+    if not (usable and np.all(np.diff(numbers[:, 0], prepend=0) > 0)):
         raise InputError(
             f"The calibration envelope {path} needs four or more rows of numbers, at increasing frequencies."
         )

@@ -112,9 +112,8 @@ class MarginalizedLikelihood(GravitationalWaveTransient):
 
         draws = preparation.draw_sources(sampled, waveform_generator)
         if draws:
-            preparation.check_constraints(
-                priors, sampled, draws[0], {key: self.priors[key] for key in self._fixed}
-            )
+            marginalized = {key: self.priors[key] for key in self._fixed}
+            preparation.check_constraints(priors, sampled, draws[0], marginalized)
         phase_prior = self.priors["phase"] if self.phase_marginalization else None
         self._symmetries = Symmetries(
             waveform_generator, self._band, phase_prior, self.distance_marginalization
@@ -153,9 +152,8 @@ class MarginalizedLikelihood(GravitationalWaveTransient):
 
         if key in self.waveform_generator.source_parameter_keys:
             raise UnmarginalizableError("time", f"the source model itself takes {key}")
-        self.priors[key] = prior = preparation.marginal_prior(
-            priors, key, "time", Uniform(start, start + duration)
-        )
+        anywhere = Uniform(start, start + duration)
+        self.priors[key] = prior = preparation.marginal_prior(priors, key, "time", anywhere)
         table = time_table(prior, start, duration, key)
         low, high = table[0, 0], table[-1, 1]
         window = Window.around(self._band, 0.5 * (low + high), 0.5 * (high - low) + margin)
@@ -238,9 +236,8 @@ class MarginalizedLikelihood(GravitationalWaveTransient):
         """Draw a phase, at the time and distance in ``parameters``."""
         source = {**self._given(parameters), "phase": 0.0}
         integrals = replace(self._plain, bessel=True)
-        return self._draw_distance_and_phase(source, integrals, source.get("recalib_index"), random.rng)[
-            "phase"
-        ]
+        drawn = self._draw_distance_and_phase(source, integrals, source.get("recalib_index"), random.rng)
+        return drawn["phase"]
 
     def get_calibration_log_likelihoods(
         self, signal_polarizations: Any = None, parameters: Mapping[str, Any] | None = None

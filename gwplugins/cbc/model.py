@@ -92,17 +92,14 @@ class Model:
         names = [*priors.non_fixed_keys, *priors.fixed_keys]
         draws = pd.DataFrame(priors.sample_subset(names, 2000))
         first = self.in_sky_frame(draws.iloc[0].to_dict())
-        if (
-            missing := (generator.source_parameter_keys | set(PLACE))
-            - generator.parameter_conversion(first)[0].keys()
-        ):
+        needed = generator.source_parameter_keys | set(PLACE)
+        if missing := needed - generator.parameter_conversion(first)[0].keys():
             waveform.check_source(generator, first, f"The priors lack {min(missing)}")
         derived = priors.conversion_function(draws.to_dict("series"))
         for name in priors.constraint_keys:
             if name in derived:
-                draws = draws[
-                    np.asarray(priors[name].prob(np.asarray(derived[name])), dtype=bool)[draws.index]
-                ]
+                allowed = np.asarray(priors[name].prob(np.asarray(derived[name])), dtype=bool)
+                draws = draws[allowed[draws.index]]
         if draws.empty:
             raise InputError(
                 "Hardly any of the prior meets its constraints. Make the ranges of the two agree."

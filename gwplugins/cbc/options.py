@@ -126,11 +126,8 @@ class CbcOptions(StrainOptions):
         self._require(
             "number_of_response_curves", 1 <= self.number_of_response_curves <= 10**5, "from 1 to 100000"
         )
-        if (
-            self.calibration_marginalization
-            and self.calibration_model is None
-            and not self.calibration_lookup_table
-        ):
+        has_curves = self.calibration_model is not None or self.calibration_lookup_table
+        if self.calibration_marginalization and not has_curves:
             raise InputError(
                 "calibration-marginalization needs a calibration-model or a calibration-lookup-table."
             )

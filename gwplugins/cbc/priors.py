@@ -61,11 +61,8 @@ def build_priors(
         half = options.deltat / 2
         label = "$t_c$" if key == "geocent_time" else f"$t_{key[0]}$"
         priors[key] = Uniform(trigger - half, trigger + half, name=key, latex_label=label, unit="$s$")
-    if (
-        key != "geocent_time"
-        and "geocent_time" in priors
-        and not isinstance(priors["geocent_time"], Constraint)
-    ):
+    geocentric = "geocent_time" in priors and not isinstance(priors["geocent_time"], Constraint)
+    if key != "geocent_time" and geocentric:
         warn(
             f"With time-reference = {options.time_reference}, the prior of {key} holds, not that of geocent_time."
         )
@@ -92,11 +89,9 @@ def _prior_file(name: Path | str) -> Path:
     known = {path.stem: path for folder in folders for path in folder.glob("*.prior")}
     if str(name).removesuffix(".prior") in known:
         return known[str(name).removesuffix(".prior")]
-    hint = (
-        suggestion(str(name), known)
-        if pipe
-        else " bilby_pipe's named priors need the `pipe` extra of this package."
-    )
+    hint = suggestion(str(name), known)
+    if pipe is None:
+        hint = " bilby_pipe's named priors need the `pipe` extra of this package."
     raise InputError(f"prior-file: there is no file '{name}'.{hint}")
 
 

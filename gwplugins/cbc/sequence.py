@@ -109,11 +109,9 @@ class LalSequence(WaveformSequence):
             spins = [0.0, 0.0, float(p["chi_1"]), 0.0, 0.0, float(p["chi_2"])]
         else:
             p, _ = convert(dict(parameters))
-            mass_1, mass_2, phase = (
-                float(p["mass_1"] * solar_mass),
-                float(p["mass_2"] * solar_mass),
-                float(p["phase"]),
-            )
+            mass_1 = float(p["mass_1"] * solar_mass)
+            mass_2 = float(p["mass_2"] * solar_mass)
+            phase = float(p["phase"])
             shape = p["theta_jn"], p["phi_jl"], p["tilt_1"], p["tilt_2"], p["phi_12"], p["a_1"], p["a_2"]
             iota, *spins = map(float, bilby_to_lalsimulation_spins(*shape, mass_1, mass_2, reference, phase))
         distance = float(p["luminosity_distance"]) * 1e6 * parsec
@@ -187,10 +185,8 @@ def with_arguments(generator: WaveformGenerator, **arguments: Any) -> WaveformGe
 def has_sequence(generator: WaveformGenerator) -> bool:
     """False where it is plain beforehand that `waveform_at` cannot work, as for time-domain models."""
     model = generator.frequency_domain_source_model
-    if (
-        model is None
-        or type(generator).frequency_domain_strain is not WaveformGenerator.frequency_domain_strain
-    ):
+    overridden = type(generator).frequency_domain_strain is not WaveformGenerator.frequency_domain_strain
+    if model is None or overridden:
         return False
     if model not in _APPROXIMANTS:
         return True

@@ -101,11 +101,8 @@ def check_approximant(name: str) -> None:
 
 def _conversion(options: CbcOptions, model: str) -> Callable[..., Any] | None:
     if options.conversion_function is None:
-        return (
-            conversion.convert_to_lal_binary_neutron_star_parameters
-            if "binary_neutron_star" in model
-            else None
-        )
+        tidal = "binary_neutron_star" in model
+        return conversion.convert_to_lal_binary_neutron_star_parameters if tidal else None
     if options.conversion_function.lower() == "noconvert":
         return conversion.identity_map_conversion
     return named("conversion-function", options.conversion_function, conversion)

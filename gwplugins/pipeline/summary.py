@@ -67,10 +67,8 @@ def _statistics(values: np.ndarray) -> dict[str, float]:
 
 def _across_the_edge(values: np.ndarray, prior: Any) -> np.ndarray | None:
     """A periodic parameter's values within half a turn of their circular mean, if the prior's edge cuts their peak."""
-    if (
-        getattr(prior, "boundary", None) != "periodic"
-        or not 0 < np.ptp([prior.minimum, prior.maximum]) < np.inf
-    ):
+    periodic = getattr(prior, "boundary", None) == "periodic"
+    if not (periodic and 0 < np.ptp([prior.minimum, prior.maximum]) < np.inf):
         return None
     period = prior.maximum - prior.minimum
     angle = np.angle(np.exp(2j * np.pi * (values - prior.minimum) / period).sum())

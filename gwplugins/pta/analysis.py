@@ -1,7 +1,5 @@
 """``analysis = pta``: continuous waves (Ellis 2013) and the background, with fixed or sampled noise."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Priors for pulsar distances and for upper limits, and the default priors of a search."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from types import MappingProxyType
 from typing import Any
@@ -262,12 +260,10 @@ def source_priors(suffix: str = "", amplitude: str = "strain") -> dict[str, Prio
 
 def noise_prior(name: str) -> Prior:
     """The default prior of a parameter of the noise, with the range that the arrays' own analyses use."""
-    if name in (AMPLITUDE, GAMMA):
-        return (
-            Uniform(-18, -11, name, r"$\log_{10} A$")
-            if name == AMPLITUDE
-            else Uniform(0, 7, name, r"$\gamma$")
-        )
+    if name == AMPLITUDE:
+        return Uniform(-18, -11, name, r"$\log_{10} A$")
+    if name == GAMMA:
+        return Uniform(0, 7, name, r"$\gamma$")
     if name.startswith(POWER):
         return Uniform(-9, -4, name, rf"$\log_{{10}} \rho_{{{name.rpartition('_')[2]}}}$")
     amplitudes, indices = ((-10, 1), (-4, 4)) if "_gp_sw_" in name else ((-20, -11), (0, 7))

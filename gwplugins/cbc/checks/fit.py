@@ -53,9 +53,8 @@ class BestFit:
             matched = posterior[[f"{ifo.name}_matched_filter_snr" for ifo in ifos]].to_numpy().real
             fits = np.nansum(optimal * (matched - optimal / 2), axis=1)
         source, signal = next(signals(model, posterior.iloc[[int(np.argmax(fits))]]))
-        return cls(
-            model, source, signal, np.array([whitened(ifo, ifo.frequency_domain_strain) for ifo in ifos])
-        )
+        data = np.array([whitened(ifo, ifo.frequency_domain_strain) for ifo in ifos])
+        return cls(model, source, signal, data)
 
     @property
     def duration(self) -> float:
@@ -86,9 +85,8 @@ class BestFit:
     def onset(self, share: float) -> float:
         """The time by which this share of the squared SNR has come, in s from the segment's start."""
         energy = np.cumsum(np.sum(fft.irfft(self.signal) ** 2, axis=0))
-        return min(
-            float(np.searchsorted(energy, share * energy[-1])) / len(energy) * self.duration, self.merger
-        )
+        time = float(np.searchsorted(energy, share * energy[-1])) / len(energy) * self.duration
+        return min(time, self.merger)
 
 
 def squared_snr(data: np.ndarray, template: np.ndarray) -> np.ndarray:

@@ -43,9 +43,8 @@ class _Search:
         rate = float(ifos.sampling_frequency)
         self.size = 2 * round(min(fit.duration, _LONGEST) * rate / 2)
         self.duration, self.low = self.size / rate, min(ifo.minimum_frequency for ifo in ifos)
-        self.first = round(
-            np.clip(fit.merger + _AFTER - self.duration, 0, fit.duration - self.duration) * rate
-        )
+        start = np.clip(fit.merger + _AFTER - self.duration, 0, fit.duration - self.duration)
+        self.first = round(start * rate)
         highest = min(max(_HIGHEST, 4 * self.low), rate / 2)
         self.frequencies = np.arange(int(highest * self.duration) + 1) / self.duration
         scales = [whitened(ifo, np.ones(len(ifo.frequency_array))) for ifo in ifos]
@@ -55,9 +54,8 @@ class _Search:
         count = 2 * (len(self.frequencies) - 1)
         self.shifts = fft.fftfreq(count, 1 / self.duration)
         prior = model.priors[time_key(model.options)]
-        limits = np.clip(
-            np.array([prior.minimum, prior.maximum]) - fit.source["geocent_time"], -_TIMES, _TIMES
-        )
+        ends = np.array([prior.minimum, prior.maximum])
+        limits = np.clip(ends - fit.source["geocent_time"], -_TIMES, _TIMES)
         self.allowed = (self.shifts >= limits[0] - _SLACK) & (self.shifts <= limits[1] + _SLACK)
         delays = np.array([np.linalg.norm(ifo.vertex - ifos[0].vertex) for ifo in ifos]) / lal.C_SI
         self.reaches = np.ceil(delays * count / self.duration).astype(int)
@@ -86,9 +84,9 @@ class _Search:
         if start < min(0.2 * lal.MSUN_SI / (heavier * (1 + ratio) * lal.MTSUN_SI), self.frequencies[-1]):
             source = heavier, ratio * heavier, 0, 0, spin, 0, 0, spin, 1e9 * lal.PC_SI, 0, 0, 0, 0, 0
             grid = 1 / self.duration, start, self.frequencies[-1], start
-            plus = lalsimulation.SimInspiralChooseFDWaveform(*source, *grid, None, lalsimulation.IMRPhenomD)[
-                0
-            ]
+            plus, _ = lalsimulation.SimInspiralChooseFDWaveform(
+                *source, *grid, None, lalsimulation.IMRPhenomD
+            )
             strain[: plus.data.length] = plus.data.data[: len(strain)]
         return strain * self.to_merger * self.scales
 

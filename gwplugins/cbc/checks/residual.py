@@ -12,18 +12,16 @@ from gwplugins.posterior.weights import weights_effective_samples
 
 _CHANCE = 1e-4  # Of each test's firing on Gaussian noise. A detector has about six.
 _POWER_RATIO = 1.3  # Nearer to 1, the intervals are right to 14%, however sure the excess.
-_OCTAVE_RATIO = (
-    2.0  # The same for an octave with a third of the signal. Below 40 Hz real noise varies nearly so.
-)
+# The same for an octave with a third of the signal. Below 40 Hz real noise varies nearly so.
+_OCTAVE_RATIO = 2.0
 _OCTAVE_SHARE = 0.02  # Of the squared SNR: an octave with less cannot move the posterior.
 _GLITCH_SNR = 6.5  # At least: real noise has a longer tail than Gaussian noise.
 _GLITCH_MARGIN = 0.25  # s, before the signal's onset and after its merger.
 _ONSET_SHARE = 0.02  # Of the squared SNR.
 _PASS_BAND = 0.8  # Of the Nyquist frequency. GWOSC's filter cuts the strain above it.
 _FILTERED_SHARE = 0.02  # Of the squared SNR there. The distance is off by about as much.
-_FILTERED_POWER = (
-    0.2  # Such a filter takes the power below this share. Unfiltered noise is level or rises there.
-)
+# Such a filter takes the power below this share. Unfiltered noise is level or rises there.
+_FILTERED_POWER = 0.2
 
 
 def check_residual(fit: BestFit, index: int, warn: Callable[[str], None]) -> dict[str, float]:
@@ -43,9 +41,8 @@ def check_residual(fit: BestFit, index: int, warn: Callable[[str], None]) -> dic
         warn(
             f"In the signal's band, the residual of {ifo.name} has {mean:.2f} times the power of its PSD. {remedy}"
         )
-    octaves = ifo.minimum_frequency * 2.0 ** np.arange(
-        np.log2(ifo.maximum_frequency / ifo.minimum_frequency) + 1
-    )
+    count = np.log2(ifo.maximum_frequency / ifo.minimum_frequency)
+    octaves = ifo.minimum_frequency * 2.0 ** np.arange(count + 1)
     for low, high in pairwise(octaves):
         part = weights * ((frequencies >= low) & (frequencies < high))
         if not wrong and part.sum() > _OCTAVE_SHARE * weights.sum():
@@ -81,9 +78,8 @@ def _loudest_burst(fit: BestFit, residual: np.ndarray) -> tuple[tuple[float, flo
         for row in bursts.rows(residual, fit.duration, quality):
             during = (row.times > first) & (row.times < last)
             power, trials = row.power * during, trials + int(during.sum())
-            loudest = max(
-                loudest, (float(power.max()) ** 0.5, float(row.times[power.argmax()]), row.frequency)
-            )
+            burst = float(power.max()) ** 0.5, float(row.times[power.argmax()]), row.frequency
+            loudest = max(loudest, burst)
     return loudest, trials
 
 

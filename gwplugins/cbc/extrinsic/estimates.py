@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 POINTS_FOR_A_DRAW = 100  # Picking one of n effective points by weight is biased by about 1 / n.
-_FULL_ACCURACY_DEPTH = (
-    12.0  # In ln L below the peak; 99.5% of a Gaussian posterior in 9 dimensions is above it.
-)
+# In ln L below the peak; 99.5% of a Gaussian posterior in 9 dimensions is above it.
+_FULL_ACCURACY_DEPTH = 12.0
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """The likelihood of masses, spins and tides, with the extrinsic parameters integrated out."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
@@ -309,10 +307,8 @@ class ExtrinsicLikelihood(GravitationalWaveTransient):
         for detector, optimal, matched in zip(
             self.interferometers, draw.optimal_snrs, draw.matched_snrs, strict=True
         ):
-            drawn[f"{detector.name}_optimal_snr"], drawn[f"{detector.name}_matched_filter_snr"] = (
-                optimal,
-                matched,
-            )
+            drawn[f"{detector.name}_optimal_snr"] = optimal
+            drawn[f"{detector.name}_matched_filter_snr"] = matched
         return drawn
 
 

@@ -11,8 +11,6 @@ sheet then lies flat at u = 1/2. A shift around a circle keeps u uniform, so x h
 is independent of the other parameters, whatever the ridge. A poor ridge costs time, never accuracy.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from itertools import combinations_with_replacement
 from typing import Any
@@ -73,9 +71,8 @@ class StraightenedPrior(Prior):
         self.lower, self.upper = [float(x) for x in lower], [float(x) for x in upper]
         self.coefficients = [float(x) for x in coefficients]
         self._powers = _powers(len(self.given), self.degree)
-        if not len(self.given) == len(self.lower) == len(self.upper) or len(self._powers) != len(
-            coefficients
-        ):
+        has_ranges = len(self.given) == len(self.lower) == len(self.upper)
+        if not has_ranges or len(self._powers) != len(coefficients):
             raise InputError(
                 f"A ridge in {', '.join(self.given)} of degree {degree} needs {len(self.given)} lower and upper "
                 f"limits, and {len(self._powers)} coefficients."

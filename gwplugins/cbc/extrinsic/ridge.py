@@ -55,9 +55,8 @@ def trace_ridge(
         visited, ranges = [np.column_stack([trail[name] for name in target.names])[::2]], np.ptp(good, axis=0)
         for _ in range(_SWEEPS):
             there = target.evaluate(propose(here.unit, rng))
-            moved = _BETA * (there.log_likelihood - here.log_likelihood) > -rng.exponential(
-                size=len(here.unit)
-            )
+            allowance = rng.exponential(size=len(here.unit))
+            moved = _BETA * (there.log_likelihood - here.log_likelihood) > -allowance
             here = here.join([here[~moved], there[moved]])
             visited.append(there.points[moved])
             good = np.vstack([good, there.points[there.log_likelihood > lowest][:, order]])

@@ -4,8 +4,6 @@ The statistic needs no integral over the sky, so it is cheap, and it is close en
 posterior lies. Nothing found here enters a result: it only decides where the approximations are at their best.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -18,10 +16,8 @@ from gwplugins.core import InputError
 from gwplugins.samplers.tempering.cooling import cool
 
 PARTICLES = 256
-SEARCH_SNR, LEAST_SNR = (
-    12.0,
-    8.0,
-)  # The filters are designed for the first while searching, then for at least the second.
+SEARCH_SNR, LEAST_SNR = 12.0, 8.0
+"""The filters are designed for the first while the prior is searched, and for at least the second afterwards."""
 _FEWEST_DRAWS, _MANY_DRAWS, _MOST_DRAWS = 1000, 20_000, 60_000
 _DRAWS_PER_NODE = 5  # When they follow the density of distinct waveforms.
 _WIDE_MASS_RANGE = 3.0  # The ratio of the largest chirp mass to the smallest.

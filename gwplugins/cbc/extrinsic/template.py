@@ -63,9 +63,8 @@ class Template:
 
     def covers(self, frequencies: np.ndarray) -> np.ndarray:
         """Which of its frequency array the generator fills."""
-        return (frequencies >= frequencies[self.first_bin]) & (
-            frequencies <= frequency_limits(self.generator)[1]
-        )
+        highest = frequency_limits(self.generator)[1]
+        return (frequencies >= frequencies[self.first_bin]) & (frequencies <= highest)
 
     def excuses(self, error: RuntimeError) -> bool:
         """Whether Bilby would take this error of LALSuite's for a source without a waveform."""
@@ -155,11 +154,8 @@ def seen_from(parameters: Mapping[str, float], view: Mapping[str, float]) -> dic
 def _quadrupole(view: Mapping[str, float]) -> np.ndarray:
     """The factors that take h to h+ and hx."""
     cosine = np.cos(view["theta_jn"])
-    return (
-        np.array([[(1 + cosine**2) / 2], [-1j * cosine]])
-        * np.exp(2j * view["phase"])
-        / view["luminosity_distance"]
-    )
+    amplitudes = np.array([[(1 + cosine**2) / 2], [-1j * cosine]])
+    return amplitudes * np.exp(2j * view["phase"]) / view["luminosity_distance"]
 
 
 def agree(

@@ -22,9 +22,8 @@ from gwplugins.posterior.weights import resample, weights_effective_samples
 GOOD_EFFICIENCY = 0.25
 """Weights at least this efficient are used. Below it, they must also pass the two tests below."""
 _FEWEST_EFFECTIVE = 100
-_HEAVIEST_TAIL = (
-    0.7  # Beyond this Pareto index, averages converge too slowly (Vehtari et al. 2024, JMLR 25, 72).
-)
+# Beyond this Pareto index, averages converge too slowly (Vehtari et al. 2024, JMLR 25, 72).
+_HEAVIEST_TAIL = 0.7
 _ORIGIN = "stand_in_row"
 
 

@@ -17,18 +17,15 @@ from gwplugins.posterior.weights import weights_effective_samples
 if TYPE_CHECKING:
     from gwplugins.cbc.analysis import CbcAnalysis
 
-_FEWEST_CURVES = (
-    20  # With fewer, another set of curves would move a mean by over a fifth of the shift of one.
-)
+# With fewer, another set of curves would move a mean by over a fifth of the shift of one.
+_FEWEST_CURVES = 20
 
 
 def finish(result: Result, analysis: "CbcAnalysis") -> None:
     """Complete the result in place."""
-    model, inference, generation = (
-        analysis.model,
-        analysis.inference,
-        analysis.model.options.generation_function,
-    )
+    model = analysis.model
+    inference = analysis.inference
+    generation = analysis.model.options.generation_function
     if inference.correction is None:
         inference.sampled.reconstruct(result, random.rng)
     _check(result, analysis)

@@ -112,9 +112,8 @@ def named_class(name: str | None) -> type | None:
     kind = ZeroLikelihood if name == "zero" else lookup("likelihood", name)
     if not (isinstance(kind, type) and issubclass(kind, Likelihood)):
         raise InputError(f"likelihood-type: '{name}' is not a Bilby likelihood.")
-    if "interferometers" not in inspect.signature(kind).parameters and not issubclass(
-        kind, GravitationalWaveTransient | ZeroLikelihood
-    ):
+    known = issubclass(kind, GravitationalWaveTransient | ZeroLikelihood)
+    if not known and "interferometers" not in inspect.signature(kind).parameters:
         raise InputError(f"likelihood-type: '{name}' is not for compact binaries. Try cbc-marginalized.")
     return kind
 

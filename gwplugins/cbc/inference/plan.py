@@ -156,11 +156,9 @@ class Inference:
             )
         if self.stage and self._calibrated:
             text += " Calibration errors are left out of the sampling, and put back by reweighting."
-        return (
-            f"{text} {_OPT_OUT}"
-            if text and self.problem.options.likelihood_type != "cbc-marginalized"
-            else text
-        )
+        if text and self.problem.options.likelihood_type != "cbc-marginalized":
+            text += f" {_OPT_OUT}"
+        return text
 
     def sampler_defaults(self, sampler: str) -> dict[str, Any]:
         """The settings that suit `whole`."""

@@ -68,9 +68,8 @@ class Problem:
         extra = likelihood_arguments(kind, given, arguments)
         for name, value in arguments.items():
             changed = name.endswith("marginalization") and value
-            changed |= name in ("reference_frame", "time_reference") and not str(value).startswith(
-                ("sky", "geocent")
-            )
+            is_frame = name in ("reference_frame", "time_reference")
+            changed |= is_frame and not str(value).startswith(("sky", "geocent"))
             if changed and name not in signature and not takes_any:
                 raise InputError(f"{name.replace('_', '-')} is set, but {kind.__name__} does not take it.")
         return kind(

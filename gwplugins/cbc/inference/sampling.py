@@ -22,9 +22,8 @@ def general_defaults(priors: PriorDict, sampler: str) -> dict[str, Any]:
     """Settings for a posterior with narrow, curved and separate modes, as a sky position's is."""
     dimensions = len(priors.non_fixed_keys)
     if sampler == "dynesty":
-        return (
-            {"nlive": 500, "naccept": 20} if dimensions <= _FEW_DIMENSIONS else {"nlive": 1000, "naccept": 30}
-        )
+        few = dimensions <= _FEW_DIMENSIONS
+        return {"nlive": 500, "naccept": 20} if few else {"nlive": 1000, "naccept": 30}
     if sampler == "ptemcee":
         return {"nsamples": 1000}
     return {"nwalkers": max(64, 4 * dimensions)} if sampler == "emcee" else {}

@@ -90,8 +90,7 @@ def _write_psds(analysis: "CbcAnalysis") -> None:
     """Keep each PSD that the run estimated, in the form of psd-dict."""
     for ifo in analysis.interferometers:
         if not analysis.options.simulated and analysis.options.psd_dict.get(ifo.name) is None:
-            rows = np.column_stack([ifo.frequency_array, ifo.power_spectral_density_array])[
-                ifo.frequency_mask
-            ]
+            used = ifo.frequency_mask
+            rows = np.column_stack([ifo.frequency_array[used], ifo.power_spectral_density_array[used]])
             with atomic_path(analysis.output_path(f"{ifo.name}_psd.txt")) as temporary:
                 np.savetxt(temporary, rows, header=f"Hz, 1/Hz: {analysis.network.psd_origins[ifo.name]}")

@@ -81,11 +81,9 @@ def spectrum_figure(model: Model, posterior: pd.DataFrame) -> Figure:
     panels = figure.subplots(2 * len(ifos), sharex=True, height_ratios=[3, 1] * len(ifos))
     for index, (ifo, upper, lower) in enumerate(zip(ifos, panels[::2], panels[1::2], strict=True)):
         used = ifo.frequency_mask & np.isfinite(ifo.power_spectral_density_array)
-        f, asd, window = (
-            ifo.frequency_array[used],
-            ifo.amplitude_spectral_density_array[used],
-            ifo.strain_data.window_factor,
-        )
+        f = ifo.frequency_array[used]
+        asd = ifo.amplitude_spectral_density_array[used]
+        window = ifo.strain_data.window_factor
         upper.loglog(
             f, np.abs(fit.data[index, used]) * asd / window**0.5, color="0.75", linewidth=0.5, label="data"
         )
@@ -112,10 +110,8 @@ def time_frequency_figure(model: Model, posterior: pd.DataFrame) -> Figure:
     shown = ifos.frequency_array < 2 * fit.highest
     # A slower chirp stays in a narrower filter for longer.
     quality = float(np.clip(8 * np.sqrt(span / _TRACK_SECONDS[0]), 8, 50))
-    figure, scale = (
-        Figure(figsize=(8, 0.8 + 2.2 * len(ifos)), layout="constrained"),
-        Normalize(0, _LOUDEST_SHOWN),
-    )
+    figure = Figure(figsize=(8, 0.8 + 2.2 * len(ifos)), layout="constrained")
+    scale = Normalize(0, _LOUDEST_SHOWN)
     panels = figure.subplots(len(ifos), 2, sharex=True, sharey=True, squeeze=False)
     for ifo, pair, *transforms in zip(ifos, panels, fit.data, fit.residual, strict=True):
         for axes, name, transform in zip(pair, ("data", "residual"), transforms, strict=True):

@@ -50,11 +50,8 @@ def wanted_model(options: CbcOptions) -> tuple[CbcOptions, Path | None]:
             except ValueError as error:
                 faults.append(f"{key}: {str(error).rstrip('.')}.")
         elif key not in (*_METHOD_KEYS, *IGNORED_KEYS) and not is_none(str(value)):
-            hint = (
-                suggestion(key, allowed)
-                or " It takes prior-file, and the waveform's and the calibration's keys."
-            )
-            faults.append(f"It cannot change '{name}'.{hint}")
+            takes = " It takes prior-file, and the waveform's and the calibration's keys."
+            faults.append(f"It cannot change '{name}'.{suggestion(key, allowed) or takes}")
     if faults:
         raise InputError(f"{_KEY}: {' '.join(faults)}")
     name = changes.get("likelihood_type") or ""

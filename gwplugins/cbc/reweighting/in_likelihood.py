@@ -29,25 +29,21 @@ Draw = Callable[[Row, np.random.Generator], dict[str, Any]]
 """Draws the extrinsic parameters of the stand-in, given the others."""
 
 _DRAWS_FOR_A_CALL = 2
-_DRAWS_FOR_A_SAMPLE = (
-    8  # One is chosen by weight, which leaves a few percent of the calibration's effect out.
-)
+# One is chosen by weight, which leaves a few percent of the calibration's effect out.
+_DRAWS_FOR_A_SAMPLE = 8
 _PILOT = 12
 _LOUDEST = 0.75  # Of the added noise. At 1 the weights' variance may be infinite.
-_DEPTH = (
-    20.0  # Farther than this below the peak's ln L, where no posterior lies, the pilot's mean weight serves.
-)
+# Farther than this below the peak's ln L, where no posterior lies, the pilot's mean weight serves.
+_DEPTH = 20.0
 
 
 class CalibrationAverage:
     """The factor on a likelihood of the ``stand_in`` detectors that makes it one of ``detectors`` with ``errors``."""
 
     def __init__(self, detectors: InterferometerList, generator: WaveformGenerator, errors: Errors) -> None:
-        self._target, self._errors, self._maker = (
-            Network(detectors, generator),
-            errors,
-            StandIn(detectors, errors),
-        )
+        self._target = Network(detectors, generator)
+        self._errors = errors
+        self._maker = StandIn(detectors, errors)
         self.stand_in = self._maker.detectors()
 
     @classmethod

@@ -74,9 +74,8 @@ class Lattice:
         low = max(prior.minimum, distances.min() / _DISTANCE_MARGIN)
         high = min(prior.maximum, distances.max() * _DISTANCE_MARGIN)
         own = {name: priors[name] for name in (time_key, "psi", "luminosity_distance")}
-        return cls(
-            own, time_key, _SPACING * held, 0 if priors[time_key].is_fixed else reach, snr, (low, high)
-        )
+        reach = 0 if priors[time_key].is_fixed else reach
+        return cls(own, time_key, _SPACING * held, reach, snr, (low, high))
 
     @property
     def shifts(self) -> np.ndarray:

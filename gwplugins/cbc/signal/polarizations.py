@@ -107,12 +107,11 @@ def _is_quadrupole(settings: Mapping[str, Any], tidal: bool) -> bool:
 
 
 def _sequence(settings: Mapping[str, Any], tidal: bool, frequencies: np.ndarray) -> Any:
+    model = source.lal_binary_neutron_star if tidal else source.lal_binary_black_hole
     generator = WaveformGenerator(
         duration=1.0,
         sampling_frequency=2 * settings["maximum_frequency"],
-        frequency_domain_source_model=source.lal_binary_neutron_star
-        if tidal
-        else source.lal_binary_black_hole,
+        frequency_domain_source_model=model,
         parameter_conversion=conversion.convert_to_lal_binary_neutron_star_parameters if tidal else None,
         waveform_arguments=dict(settings),
     )

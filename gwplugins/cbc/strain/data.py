@@ -189,11 +189,9 @@ def _inspect_hdf5(
                 lambda name, item: names.append(name) if {"x0", "dx"} <= set(item.attrs) else None
             )
             name = _pick(names, channel if len(names) > 1 else None, detector)
-            dataset, keys, arguments = (
-                hdf.member(file, name, _MOST_SAMPLES),
-                ("x0", "dx"),
-                {"format": "hdf5", "path": name},
-            )
+            dataset = hdf.member(file, name, _MOST_SAMPLES)
+            keys = ("x0", "dx")
+            arguments = {"format": "hdf5", "path": name}
         first, step = (float(dataset.attrs[key]) for key in keys)
         return (first, first + step * len(dataset)), arguments
 
@@ -220,10 +218,8 @@ def _read_text(path: Path, detector: str) -> TimeSeries:
     if named and named[1] != detector:
         raise InputError(f"it holds data from {named[1]}, but is given for {detector}.")
     if numbers.shape[1] == 1:
-        stated, first = (
-            re.search(r"(\d+) samples per second", header),
-            re.search(r"starting GPS (\d+)", header),
-        )
+        stated = re.search(r"(\d+) samples per second", header)
+        first = re.search(r"starting GPS (\d+)", header)
         if stated and first:
             return TimeSeries(numbers[:, 0], t0=float(first[1]), sample_rate=float(stated[1]))
     if numbers.shape[1] != 2 or len(numbers) < 16:
@@ -235,11 +231,8 @@ def _read_text(path: Path, detector: str) -> TimeSeries:
     strides = np.rint(steps / step)
     rate = round(float(strides.sum() / (times[-1] - times[0])))
     index = np.rint((times - times[0]) * rate)
-    if (
-        np.any(np.diff(index) < 1)
-        or np.abs((times - times[0]) * rate - index).max() > 0.1
-        or index[-1] > 100 * len(times)
-    ):
+    off_grid = np.abs((times - times[0]) * rate - index).max() > 0.1
+    if np.any(np.diff(index) < 1) or off_grid or index[-1] > 100 * len(times):
         raise InputError("its times are not evenly spaced. Write them to a microsecond.")
     values = np.full(int(index[-1]) + 1, np.nan)
     values[index.astype(int)] = numbers[:, 1]
@@ -255,13 +248,9 @@ def _join(parts: list[Any], start: float, duration: float, source: str, remedy: 
     needed = f"GPS {start:.3f} to {start + duration:.3f} is needed from {source}"
     first, last = min(span[0] for span in spans), max(span[1] for span in spans)
     if not series or first > start + 1e-6 or last < start + duration - 1 / series[0].sample_rate.value:
-        side = (
-            f"begin at {first:.3f}"
-            if first > start
-            else f"end at {last:.3f}"
-            if last < start + duration
-            else "miss it"
-        )
+        side = f"end at {last:.3f}" if last < start + duration else "miss it"
+        if first > start:
+            side = f"begin at {first:.3f}"
         raise InputError(f"{needed}, but the data {side}. {remedy}")
     rate, origin = float(series[0].sample_rate.value), float(series[0].t0.value)
     origin += math.floor((start - origin) * rate + _SLACK) / rate

@@ -40,9 +40,8 @@ def check_masks(options: StrainOptions, detector: str, start: float, warn: Calla
         try:
             for kind, names, first, mask in _masks(path):
                 seconds = first + np.arange(len(mask))
-                inside = mask[(seconds >= math.floor(start)) & (seconds < start + options.duration)].astype(
-                    int
-                )
+                during = (seconds >= math.floor(start)) & (seconds < start + options.duration)
+                inside = mask[during].astype(int)
                 failed[kind] |= {name for bit, name in enumerate(names) if not np.all(inside >> bit & 1)}
         except (InputError, OSError, RuntimeError, TypeError, ValueError) as error:
             warn(f"The masks of data quality in {path} cannot be read ({error}), and are not checked.")

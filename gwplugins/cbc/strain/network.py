@@ -53,10 +53,8 @@ class Network:
                 ifo.minimum_frequency, ifo.maximum_frequency = options.band(name)
                 self.psd_origins[ifo.name] = "design curve"
                 if (file := options.psd_dict.get(name)) is not None:
-                    ifo.power_spectral_density, self.psd_origins[ifo.name] = (
-                        noise.read_psd(file),
-                        Path(file).name,
-                    )
+                    ifo.power_spectral_density = noise.read_psd(file)
+                    self.psd_origins[ifo.name] = Path(file).name
                 grid = options.sampling_frequency, options.duration, start
                 if options.zero_noise:
                     ifo.set_strain_data_from_zero_noise(*grid)
@@ -78,11 +76,9 @@ class Network:
     def _load(self, ifo: Interferometer, name: str, start: float, warn: Callable[[str], None]) -> None:
         options, remedy = self.options, "Check trigger-time, duration and post-trigger-duration."
         ifo.strain_data.roll_off = options.tukey_roll_off
-        ifo.set_strain_data_from_gwpy_timeseries(
-            load_strain(
-                options, ifo.name, start, options.duration, options.segment_auto_gating_configuration, remedy
-            )
-        )
+        gating = options.segment_auto_gating_configuration
+        strain = load_strain(options, ifo.name, start, options.duration, gating, remedy)
+        ifo.set_strain_data_from_gwpy_timeseries(strain)
         check_masks(options, ifo.name, start, warn)
         if options.psd_dict.get(name) is not None:
             return
@@ -96,10 +92,8 @@ class Network:
 
     def _fit(self, ifo: Interferometer) -> None:
         spectrum, transform = self.fitted[ifo.name].fit()
-        frequencies = ifo.frequency_array
-        frequencies = frequencies[
-            (frequencies >= spectrum.frequencies[0]) & (frequencies <= spectrum.frequencies[-1])
-        ]
+        low, high = spectrum.frequencies[[0, -1]]
+        frequencies = ifo.frequency_array[(ifo.frequency_array >= low) & (ifo.frequency_array <= high)]
         ifo.power_spectral_density = PowerSpectralDensity(
             frequency_array=frequencies, psd_array=spectrum(frequencies)
         )

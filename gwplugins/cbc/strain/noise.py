@@ -17,9 +17,8 @@ from gwplugins.core.text.tables import read_numbers
 
 _SMALLEST_ASD = 1e-30  # Detectors have ASDs of 1e-25 to 1e-20, and so PSDs below 1e-40.
 _FEWEST_AVERAGES = 10  # Fewer make the intervals too narrow by over a tenth.
-_UNUSABLE_POWER = (
-    1e3  # The data's power over the PSD's, or its inverse, beyond which they are not the same thing;
-)
+# The data's power over the PSD's, or its inverse, beyond which they are not the same thing;
+_UNUSABLE_POWER = 1e3
 _DOUBTFUL_POWER = 1.6  # and beyond which the intervals are off by a quarter.
 
 Options = TypeVar("Options", bound=StrainOptions)
@@ -100,10 +99,8 @@ def effective_averages(options: StrainOptions) -> float:
     if "median" in (options.psd_method or "median"):
         # A median of exponential values has the efficiency (ln 2)^2, and feels a small correlation less by as much.
         efficiency = np.log(2) ** 2
-        worth, correlations = (
-            efficiency * (count + 1),
-            correlations * (efficiency + (1 - efficiency) * correlations**2),
-        )
+        worth = efficiency * (count + 1)
+        correlations = correlations * (efficiency + (1 - efficiency) * correlations**2)
     return float(worth / (1 + 2 * (1 - lags / count) @ correlations))
 
 
@@ -131,10 +128,8 @@ def check_average(options: StrainOptions, warn: Callable[[str], None]) -> None:
 
 def check_coverage(ifo: Interferometer, warn: Callable[[str], None]) -> None:
     """Check that the PSD is usable across the detector's band."""
-    frequencies, psd = (
-        ifo.frequency_array[ifo.frequency_mask],
-        ifo.power_spectral_density_array[ifo.frequency_mask],
-    )
+    frequencies = ifo.frequency_array[ifo.frequency_mask]
+    psd = ifo.power_spectral_density_array[ifo.frequency_mask]
     band, covered = f"{frequencies[0]:g} to {frequencies[-1]:g} Hz", frequencies[np.isfinite(psd)]
     if len(covered) == 0 or not np.all(psd > 0):
         raise InputError(

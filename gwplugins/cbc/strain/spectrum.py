@@ -75,9 +75,8 @@ def fit_spectrum(
         For each sample, False if it is tapered or may hold the signal.
     """
     duration = len(values) / rate
-    stretch = segment / 2 ** max(
-        np.ceil(np.log2(segment / min(duration / _FEWEST_STRETCHES, _LONGEST_STRETCH))), 0
-    )
+    longest = min(duration / _FEWEST_STRETCHES, _LONGEST_STRETCH)
+    stretch = segment / 2 ** max(np.ceil(np.log2(segment / longest)), 0)
     size = 4 * round(stretch * rate / 4)
     welch = {"fs": rate, "window": "hann", "nperseg": size, "noverlap": 3 * size // 4, "detrend": False}
     frequencies, median = signal.welch(values, average="median", **welch)

@@ -43,11 +43,8 @@ def allowed_name(name: str) -> Any:
         return str
     if not module or module.startswith(("bilby.core.prior", "bilby.gw.prior")) or module == "bilby.prior":
         found = getattr(bilby.core.prior, short, None) or getattr(bilby.gw.prior, short, None)
-        if (
-            inspect.isclass(found)
-            and issubclass(found, Prior | BaseJointPriorDist)
-            and short not in _OPEN_FILES
-        ):
+        is_prior = inspect.isclass(found) and issubclass(found, Prior | BaseJointPriorDist)
+        if is_prior and short not in _OPEN_FILES:
             return found
         if inspect.isfunction(found) and short.endswith("_condition_function"):
             return found

@@ -1,7 +1,5 @@
 """The array of a run, with any simulated noise and signal in it."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -85,11 +83,9 @@ def snr_noise(
     """The noise in which a simulated signal has its SNR: that which was simulated, or else one that fits the data."""
     noise = array.spectra.given if options.simulates_noise else {}
     noise = noise | {name: truth[name] for name in array.noise_parameters if name in truth}
-    return (
-        noise
-        if len(noise) == len(array.noise_parameters)
-        else typical_noise(array.uncorrelated(), priors) | noise
-    )
+    if len(noise) == len(array.noise_parameters):
+        return noise
+    return typical_noise(array.uncorrelated(), priors) | noise
 
 
 def build_array(

@@ -1,7 +1,5 @@
 """From options to the pulsars and their noise model."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,11 +81,9 @@ def _pulsars(analysis: Analysis[PTAOptions]) -> list[Pulsar]:
     options = analysis.options
     if isinstance(options.pulsars, str):
         rng = np.random.default_rng(options.array_seed)
-        return (
-            simulate.ipta_array(rng)
-            if options.pulsars == "ipta"
-            else simulate.ideal_array(rng, options.number_of_pulsars)
-        )
+        if options.pulsars == "ipta":
+            return simulate.ipta_array(rng)
+        return simulate.ideal_array(rng, options.number_of_pulsars)
     pulsars = read_pulsars(
         options.pulsars, clock_corrections=options.clock_corrections, ephemeris=options.ephemeris
     )

@@ -1,7 +1,5 @@
 """The priors of a run: the defaults, the user's, and those that its options fix."""
 
-from __future__ import annotations
-
 import copy
 import math
 import re

@@ -9,8 +9,6 @@ share of the common process is in (x|y)_0, and P is the part between pulsars. Wi
 twice: for each pulsar's red noise, and then for the whole common process.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial

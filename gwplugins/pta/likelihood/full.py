@@ -1,7 +1,5 @@
 """The likelihood of continuous waves in a pulsar array (Ellis 2013, eqs. 36 to 39)."""
 
-from __future__ import annotations
-
 import copy
 import logging
 from collections.abc import Mapping, Sequence

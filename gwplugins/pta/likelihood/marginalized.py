@@ -8,8 +8,6 @@ where s_p is the pulsar term and r the data less the Earth term (Becsy 2024, arX
 are quadratures whose sizes follow the loudness of each term, and the frequency evolution stays exact.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

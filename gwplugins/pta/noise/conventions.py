@@ -84,11 +84,9 @@ def with_equad(model: NoiseModel, kind: str) -> NoiseModel:
     if set(model.t2equad) & set(model.tnequad):
         return model
     values = {**model.t2equad, **model.tnequad}
-    return (
-        replace(model, t2equad=values, tnequad={})
-        if kind == "t2equad"
-        else replace(model, t2equad={}, tnequad=values)
-    )
+    if kind == "t2equad":
+        return replace(model, t2equad=values, tnequad={})
+    return replace(model, t2equad={}, tnequad=values)
 
 
 def with_inferred_equads(

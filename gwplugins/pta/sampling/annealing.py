@@ -66,11 +66,9 @@ class Model:
     """A likelihood with its priors, as the chains need it. It is what a worker process is given."""
 
     def __init__(self, likelihood: ArrayLikelihood, priors: PriorDict) -> None:
-        self.likelihood, self.array, self.first = (
-            likelihood,
-            likelihood.array,
-            len(likelihood.array.noise_parameters),
-        )
+        self.likelihood = likelihood
+        self.array = likelihood.array
+        self.first = len(likelihood.array.noise_parameters)
         self.has_source = likelihood.form.number_of_sources > 0
         source = [name if name in priors or name != "log10_h" else "log10_dist" for name in SOURCE_PARAMETERS]
         names = [*self.array.noise_parameters, *source * self.has_source]
@@ -194,9 +192,5 @@ def cooled(scores: np.ndarray, beta: float) -> tuple[float, np.ndarray, float, f
     weights = np.exp(rise * (scores - top))
     means = weights.mean(axis=1)
     variance = means.var(ddof=1) / means.mean() ** 2 / len(means)
-    return (
-        1.0 if beta + rise > 1 - 1e-12 else beta + rise,
-        weights.ravel(),
-        rise * top + np.log(means.mean()),
-        variance,
-    )
+    reached = 1.0 if beta + rise > 1 - 1e-12 else beta + rise
+    return reached, weights.ravel(), rise * top + np.log(means.mean()), variance

@@ -15,7 +15,11 @@ _FLOOR = 0.03
 
 
 class Cube:
-    """Maps quantiles of independent priors to the values of ``names``. A fixed parameter ignores its quantile."""
+    """Maps quantiles of independent priors to the values of ``names``. A fixed parameter ignores its quantile.
+
+    Unlike `gwplugins.samplers.target.cube.Target`, it keeps a column for each fixed parameter, since the kernels
+    and the checkpoints index the noise by position, and it maps all uniform priors in one step.
+    """
 
     def __init__(self, priors: Mapping[str, Prior], names: Sequence[str]) -> None:
         self.names, self.priors = tuple(names), [priors[name] for name in names]
@@ -24,9 +28,8 @@ class Cube:
         self._curved = [
             k for k, prior in enumerate(self.priors) if self.free[k] and type(prior) is not Uniform
         ]
-        ends = np.array([[float(one.rescale(end)) for end in (0.25, 0.75)] for one in self.priors]).reshape(
-            -1, 2
-        )
+        quartiles = [[float(one.rescale(end)) for end in (0.25, 0.75)] for one in self.priors]
+        ends = np.reshape(quartiles, (-1, 2))
         self._widths = 2 * (ends[:, 1] - ends[:, 0])
         self._lowest = ends[:, 0] - self._widths / 4
 

@@ -151,11 +151,9 @@ class PTAGibbs(Plugin[GibbsSettings, GibbsState]):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The particles of a chain from each start, and the merits of the source's moves after them."""
         model = self.model
-        moves = (
-            SourceMoves(model.cube, model.first, model.reference, population, merits, model.slide)
-            if model.has_source
-            else None
-        )
+        moves = None
+        if model.has_source:
+            moves = SourceMoves(model.cube, model.first, model.reference, population, merits, model.slide)
         blocks, seeds = NoiseBlocks(model.array, population), rng.integers(2**62, size=len(starts)).tolist()
         jumps = model.jumps(population, rng) if model.has_source and beta > 0 else None
         tasks = [
@@ -187,12 +185,8 @@ class PTAGibbs(Plugin[GibbsSettings, GibbsState]):
     def _batch(self, state: GibbsState, rng: np.random.Generator) -> None:
         settings, points = self.settings, state.particles[..., :SCORE].reshape(-1, len(self.model.cube.names))
         if state.phase == "sampling":
-            self._sample(
-                state,
-                state.particles[:, -1, :SCORE],
-                points[rng.integers(len(points), size=_POPULATION)],
-                rng,
-            )
+            population = points[rng.integers(len(points), size=_POPULATION)]
+            self._sample(state, state.particles[:, -1, :SCORE], population, rng)
             return
         beta, weights, gain, variance = 1.0, np.ones(len(points)), 0.0, 0.0
         if self.model.has_source:
@@ -206,10 +200,8 @@ class PTAGibbs(Plugin[GibbsSettings, GibbsState]):
                 starts, population, beta, settings.nsweeps, state.merits, rng
             )
         else:
-            state.phase, state.particles = (
-                "sampling",
-                np.empty((settings.nchains, 0, state.particles.shape[2])),
-            )
+            state.phase = "sampling"
+            state.particles = np.empty((settings.nchains, 0, state.particles.shape[2]))
             self._sample(state, starts, population, rng)
 
     def _sample(
@@ -222,9 +214,8 @@ class PTAGibbs(Plugin[GibbsSettings, GibbsState]):
         state.particles = np.concatenate([state.particles, particles[:, step - 1 :: step]], axis=1)
         values = self.model.cube.values(state.particles[..., :SCORE])[..., self._watched]
         state.effective = float(np.nan_to_num(effective_samples(values)).min())
-        if state.effective >= self.settings.nsamples or self.evaluator.count >= (
-            self.settings.max_calls or np.inf
-        ):
+        spent = self.evaluator.count >= (self.settings.max_calls or np.inf)
+        if state.effective >= self.settings.nsamples or spent:
             state.phase = DONE
 
     def _checked_bayes_factor(

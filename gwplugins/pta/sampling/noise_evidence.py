@@ -73,10 +73,8 @@ def common_log_bayes_factor(
         log_densities[index] = blocks.common.log_densities(point).sum()
 
     inner = _INNER_DRAWS if array.spectra.processes else 1
-    above, below = (
-        np.empty((inner, count, len(array.names))),
-        np.empty((inner, _COMMON_DRAWS, len(array.names))),
-    )
+    above = np.empty((inner, count, len(array.names)))
+    below = np.empty((inner, _COMMON_DRAWS, len(array.names)))
     for m, unit in enumerate(alone[rng.integers(len(alone), size=inner)]):
         near = None
         for j in range(_COMMON_DRAWS):

@@ -116,9 +116,8 @@ def _warmed_up(
     samples = rng.random((20000, len(cube.names)))
     walkers = [Walker(array, cube, unit, common=common) for unit in samples[:chains]]
     for count in _WARM_UP:
-        samples = _sweeps(walkers, NoiseBlocks(array, samples), count, rng)[:, count // 3 :, :-1].reshape(
-            -1, len(cube.names)
-        )
+        rows = _sweeps(walkers, NoiseBlocks(array, samples), count, rng)
+        samples = rows[:, count // 3 :, :-1].reshape(-1, len(cube.names))
     return walkers, samples
 
 
@@ -132,10 +131,8 @@ def _chains(array: PulsarArray, cube: Cube, common: bool, rng: np.random.Generat
         rows = np.concatenate([rows, _sweeps(walkers, NoiseBlocks(array, samples), _SWEEPS, rng)], axis=1)
         samples = rows[..., :-1].reshape(-1, len(cube.names))
         # Without the common process, each pulsar is on its own and a round is enough.
-        if (
-            not (common and array.common and moving.size)
-            or effective_samples(rows[..., moving]).min() > _WANTED_SAMPLES
-        ):
+        coupled = common and array.common and moving.size
+        if not coupled or effective_samples(rows[..., moving]).min() > _WANTED_SAMPLES:
             break
     return rng.permutation(rows.reshape(len(samples), -1))
 

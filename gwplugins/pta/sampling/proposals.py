@@ -5,8 +5,6 @@ parameter. So each move here ends by drawing the pulsar phases afresh, near thei
 point. The chain then moves almost as it would with the phases integrated out.
 """
 
-from __future__ import annotations
-
 import cmath
 import math
 from abc import ABC, abstractmethod
@@ -213,10 +211,8 @@ class SkySlide(_Move):
             return {}, -np.inf
         right, left = (cmath.rect((1 + sign * cos_inc) ** 2, phase + 2 * sign * psi) for sign in (1, -1))
         one, two = a * right + a.conjugate() * left, b * right + b.conjugate() * left
-        right, left = (
-            (one * d.conjugate() - two * c.conjugate()) / (2j * area),
-            (two * c - one * d) / (2j * area),
-        )
+        right = (one * d.conjugate() - two * c.conjugate()) / (2j * area)
+        left = (two * c - one * d) / (2j * area)
         plus, minus = math.sqrt(abs(right)), math.sqrt(abs(left))
         gain, new_cos_inc = ((plus + minus) / 2) ** 2, (plus - minus) / (plus + minus)
         if abs(new_cos_inc) >= 1:

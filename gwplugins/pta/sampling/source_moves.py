@@ -199,10 +199,8 @@ class SourceMoves:
     def _change(self, unit: np.ndarray, columns: np.ndarray, kind: str, rng: np.random.Generator) -> float:
         if kind == "redraw":
             knots, rows = self._knots[columns], np.arange(len(columns))
-            old, new = (
-                np.sum(knots < unit[columns, None], axis=1) - 1,
-                rng.integers(_KNOTS, size=len(columns)),
-            )
+            old = np.sum(knots < unit[columns, None], axis=1) - 1
+            new = rng.integers(_KNOTS, size=len(columns))
             before, after = (knots[rows, cells + 1] - knots[rows, cells] for cells in (old, new))
             unit[columns] = knots[rows, new] + after * rng.random(len(columns))
             return float(np.log(after / before).sum())

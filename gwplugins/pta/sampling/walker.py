@@ -135,10 +135,8 @@ class Walker:
         for pulsars, fitted in layers:
             columns = fitted.columns[taken[pulsars]]
             self.unit[columns] = unit[columns]
-        self.state, self.ratios = (
-            mixed_coupling(self.state, state, taken),
-            np.where(taken, ratios, self.ratios),
-        )
+        self.state = mixed_coupling(self.state, state, taken)
+        self.ratios = np.where(taken, ratios, self.ratios)
 
     def move_common(self, fitted: Histograms, rng: np.random.Generator) -> None:
         """Update each block of the common process in turn."""

@@ -1,7 +1,5 @@
 """A continuous wave in an array, as a `gwplugins.core.SignalModel` for forecasts."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Mapping, Sequence
 from pathlib import Path

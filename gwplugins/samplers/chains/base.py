@@ -173,11 +173,8 @@ class ChainSampler(Plugin[OwnSettings, OwnState]):
         state.effective = selection.effective
         chains = trace.records[selection.start :: selection.stride, :, :size].swapaxes(0, 1)
         state.converged = selection.effective >= needed and bool(np.all(r_hat(chains) <= LARGEST_R_HAT))
-        if (
-            (state.converged and self._satisfied(state, selection))
-            or self._spent(state) >= 1
-            or self._stay_apart(state)
-        ):
+        finished = state.converged and self._satisfied(state, selection)
+        if finished or self._spent(state) >= 1 or self._stay_apart(state):
             state.phase = DONE
         shortfall = needed / max(selection.effective, 1)
         # Reviews take time, so they come when the samples should suffice, within 1.1 to 2 times the steps so far.

@@ -30,10 +30,8 @@ def bridge_evidence(
     picks = rng.choice(
         len(mixture.weights), min(len(later), MOST_CALLS), p=mixture.weights / mixture.weights.sum()
     )
-    drawn = (
-        mixture.means[picks]
-        + (mixture.roots[picks] @ rng.standard_normal((len(picks), space.dimensions, 1)))[..., 0]
-    )
+    steps = mixture.roots[picks] @ rng.standard_normal((len(picks), space.dimensions, 1))
+    drawn = mixture.means[picks] + steps[..., 0]
     # q counts only the turn nearest to the centre.
     beyond = (space.periods > 0) & (2 * np.abs(drawn) > space.periods)
     index, rows = stepper.rows(np.where(beyond, np.nan, centre + drawn))

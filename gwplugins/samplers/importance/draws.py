@@ -53,10 +53,8 @@ class Draws:
         densities = np.array([proposal.log_density(unit) for proposal in self.proposals])
         new = np.logaddexp.reduce(densities + np.log(self.candidates)[:, None])
         self.log_all = np.append(np.logaddexp(self.log_all, np.log(candidates) + self.log_last), new)
-        self.log_first, self.log_last = (
-            np.append(self.log_first, densities[0]),
-            np.append(self.log_last, densities[-1]),
-        )
+        self.log_first = np.append(self.log_first, densities[0])
+        self.log_last = np.append(self.log_last, densities[-1])
         self.unit, self.points = np.vstack([self.unit, unit]), np.vstack([self.points, points])
 
     def log_tempered(self, beta: float) -> np.ndarray:

@@ -49,11 +49,8 @@ class Proposal:
 
     @classmethod
     def prior(cls, dimensions: int) -> "Proposal":
-        return cls(
-            Mixture(np.ones(1), np.zeros((1, dimensions)), np.eye(dimensions)[None]),
-            np.zeros(dimensions),
-            1.0,
-        )
+        normal = Mixture(np.ones(1), np.zeros((1, dimensions)), np.eye(dimensions)[None])
+        return cls(normal, np.zeros(dimensions), 1.0)
 
     @classmethod
     def fit(
@@ -72,12 +69,8 @@ class Proposal:
         # A small mode gets more than its share, so that its shape can be learnt.
         shares = 0.8 * fit.weights / fit.weights.sum() + 0.2 / len(fit.weights)
         shares = np.append((1 - WHOLE_SHARE) * shares, WHOLE_SHARE)
-        return cls(
-            Mixture(
-                shares, np.vstack([fit.means, whole.means]), np.vstack([fit.roots, WIDENING * whole.roots])
-            ),
-            cuts,
-        )
+        means, roots = np.vstack([fit.means, whole.means]), np.vstack([fit.roots, WIDENING * whole.roots])
+        return cls(Mixture(shares, means, roots), cuts)
 
     @classmethod
     def around(cls, unit: np.ndarray, periodic: np.ndarray, rng: np.random.Generator) -> "Proposal":

@@ -4,8 +4,6 @@ Detector k's series is z_k(t) = sum over f of w_k d_k h* exp(2 pi i f t) / sigma
 of the coefficients of h on a set of panels, so one matrix, built once, gives it on a grid of times.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -131,9 +131,8 @@ class ExtrinsicIntegral:
         arrival = origins[picked] + self._anchor_delays[first * BLOCK + picked]
         cell = self._chosen[first * BLOCK + picked]
 
-        trials = self._cells.corners[cell] + self._cells.sides[cell] * rng.random(
-            (_TRIALS, len(self.space.axes))
-        )
+        offsets = rng.random((_TRIALS, len(self.space.axes)))
+        trials = self._cells.corners[cell] + self._cells.sides[cell] * offsets
         trials[0] = self._points[cell]
         responses, delays = self._place(trials)
         weights = np.ones(_TRIALS)

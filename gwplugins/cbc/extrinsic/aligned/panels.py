@@ -9,8 +9,6 @@ cut the band into panels, and take r as a Legendre series of `ORDER` terms in ea
 last terms measures the error, for any waveform and at no cost. Panels are halved until it is small.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise

@@ -205,15 +205,13 @@ def tune(
     signals = _expansions(panels, [found.best, *found.core[: _TRAINING_SIGNALS - 1]])
     grid = _time_grid(extrinsic.span, band, carrier, panels, signals, max(snr, LEAST_SNR))
     near = MatchedFilter(band, carrier, panels, grid)
-    filters = Filters(
-        band, template, near, _NEAR_ALLOWANCE * tail, MatchedFilter(band, wide_carrier, wide_panels, grid)
-    )
+    wide = MatchedFilter(band, wide_carrier, wide_panels, grid)
+    filters = Filters(band, template, near, _NEAR_ALLOWANCE * tail, wide)
 
     reach = Reach.of(grid, extrinsic.origins, delays, anchor)
     training = [TrainingSignal.of(near, signal, reach) for signal in signals]
-    epoch = extrinsic.start_time + float(
-        np.clip(grid.start + grid.step * training[0].arrival, *extrinsic.window)
-    )
+    arrival = grid.start + grid.step * training[0].arrival
+    epoch = extrinsic.start_time + float(np.clip(arrival, *extrinsic.window))
     table = DistancePhaseTable(extrinsic.distance_prior, snr, float(np.linalg.norm(signals[0].sigmas)))
     integral = ExtrinsicIntegral(extrinsic, near, table, training, epoch, rng)
     best = near(signals[0], integral.reach)

@@ -1,7 +1,5 @@
 """The harmonics' matched filters and norms, at a cost that does not depend on the length of the data."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cache

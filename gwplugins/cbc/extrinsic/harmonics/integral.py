@@ -9,8 +9,6 @@ and yet unbiased from one waveform to the next: its noise leaves a posterior and
 (Andrieu and Roberts 2009). Stopping when the estimated error is small biases ln L, but by under 0.01.
 """
 
-from __future__ import annotations
-
 import math
 from functools import partial
 
@@ -59,14 +57,12 @@ class HarmonicIntegral:
         table: DistancePhaseTable,
         seed: int,
     ) -> None:
-        self.chart, self.table, self._rates, self._grid, self._anchor, self._seed = (
-            chart,
-            table,
-            rates,
-            grid,
-            anchor,
-            seed,
-        )
+        self.chart = chart
+        self.table = table
+        self._rates = rates
+        self._grid = grid
+        self._anchor = anchor
+        self._seed = seed
         first, last = (grid.row(time) for time in chart.space.window)
         self._window = (first, max(last - first, _SHORTEST_WINDOW))
         density = chart.space.time_density()

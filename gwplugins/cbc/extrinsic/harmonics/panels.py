@@ -62,10 +62,9 @@ def chirps(band: Band, model: HarmonicModel, reference: Mapping[str, float]) -> 
     amplitude = frequencies ** (-7 / 6)
     amplitude /= np.sqrt(weights @ amplitude**2)
     carriers = {}
-    # The phase of this product is the step in phase from a bin to the next. Both polarizations never vanish at once.
-    for m, product in zip(
-        model.harmonics, (values[:, :, 1] * values[:, :, 0].conj()).sum(axis=0), strict=True
-    ):
+    # The phase of each product is the step in phase from a bin to the next. Both polarizations never vanish at once.
+    products = (values[:, :, 1] * values[:, :, 0].conj()).sum(axis=0)
+    for m, product in zip(model.harmonics, products, strict=True):
         steps = np.unwrap(np.angle(product)[::-1])[::-1]
         trust = (np.abs(product) * weights[bins] * frequencies[bins]) ** 0.25
         fit = np.linalg.lstsq(terms[bins] * trust[:, None], steps * trust, rcond=None)[0]
@@ -148,9 +147,8 @@ def design(
     tail: float,
 ) -> Panels:
     """Halve panels, for the harmonics that have ``carriers``, until most ``training`` waveforms are under ``tail``."""
-    panels = Panels(
-        band, model, carriers, dict.fromkeys(carriers, np.array([0, len(band.frequencies)]))
-    ).finer
+    whole_band = np.array([0, len(band.frequencies)])
+    panels = Panels(band, model, carriers, dict.fromkeys(carriers, whole_band)).finer
     while True:
         errors = np.array([signal.errors for signal in panels.expansions(training)])
         if len(errors) == 0:

@@ -49,9 +49,8 @@ class Coverage:
         span: tuple[float, float],
     ) -> Coverage:
         band, everywhere = Band.of(interferometers, model.template), intrinsic.spread(48)
-        panels = design(
-            band, model, chirps(band, model, model.template.median(everywhere)), everywhere, _WIDE_TAIL
-        )
+        carriers = chirps(band, model, model.template.median(everywhere))
+        panels = design(band, model, carriers, everywhere, _WIDE_TAIL)
         spectra = panels.spectra(panels.expansions(everywhere))
         grid = TimeGrid.covering(span, *spectra, SEARCH_SNR, demodulate=False)
         matrix_shape(band, panels.size, grid, _LOUD_GRID_FACTOR)

@@ -56,9 +56,8 @@ class HarmonicModel:
             template.sparse = sparse
             candidates: list[tuple[Method, tuple[int, ...]]] = [("whole", (2,)), ("phases", HARMONICS)]
             if by_modes and sparse:
-                candidates.insert(
-                    1, ("modes", tuple(sorted({abs(int(m)) for _, m in self.modes} & {*HARMONICS})))
-                )
+                harmonics = {abs(int(m)) for _, m in self.modes} & {*HARMONICS}
+                candidates.insert(1, ("modes", tuple(sorted(harmonics))))
             for candidate in candidates:
                 self.method, self.harmonics = candidate
                 if expected and self._reproduces(expected):
