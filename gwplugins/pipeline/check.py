@@ -8,7 +8,7 @@ from bilby.core.prior import PriorDict
 
 from gwplugins.core.errors import InputError
 from gwplugins.core.findings import Section, Table
-from gwplugins.pipeline.report import priors_table
+from gwplugins.pipeline.reporting.report import priors_table
 from gwplugins.pipeline.run import Run
 from gwplugins.pipeline.stages import Stages
 from gwplugins.samplers.target.cube import Target

@@ -142,7 +142,7 @@ def _split(words: list[str]) -> tuple[Path | None, dict[str, str], bool]:
 
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        from gwplugins.pipeline.cells import printable
+        from gwplugins.pipeline.reporting.cells import printable
 
         level = {logging.WARNING: "WARNING: ", logging.ERROR: "error: "}.get(record.levelno, "")
         return f"gwplugins: {level}{printable(record.getMessage())}"

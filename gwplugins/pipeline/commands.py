@@ -8,8 +8,8 @@ from gwplugins.core.findings import Section, Table
 from gwplugins.core.options import RunOptions, declarations
 from gwplugins.core.registry import GROUPS, registered
 from gwplugins.core.storage.files import write_text
-from gwplugins.pipeline.cells import plain_text, printable
 from gwplugins.pipeline.inis import options_help, starter_ini
+from gwplugins.pipeline.reporting.cells import plain_text, printable
 from gwplugins.pipeline.settings import Entry, check_label, find_analysis, parse_settings, read_entries
 
 
@@ -53,7 +53,7 @@ def check(ini: Path, overrides: dict[str, str]) -> int:
 def run(ini: Path, overrides: dict[str, str]) -> int:
     """Run or resume, and print the headline numbers."""
     settings = parse_settings(read_entries(ini, overrides))
-    from gwplugins.pipeline.presentation import findings_of, terminal_sections
+    from gwplugins.pipeline.reporting.presentation import findings_of, terminal_sections
     from gwplugins.pipeline.run import Run
 
     loaded = Run(settings)
@@ -82,7 +82,7 @@ def compare(
 ) -> int:
     """Print a comparison, and write its page."""
     from gwplugins.pipeline.compare import PAGE_TITLE, compare
-    from gwplugins.pipeline.report import write_report
+    from gwplugins.pipeline.reporting.report import write_report
 
     # An earlier comparison is remade in seconds; any other file is somebody's work.
     _unclaimed(output, overwrite or (output.is_file() and _is_comparison(output, PAGE_TITLE)))

@@ -11,9 +11,9 @@ from scipy.special import softmax
 from gwplugins.core.errors import InputError, check_known
 from gwplugins.core.findings import Plot, Section, Table
 from gwplugins.core.storage.results import read_result
-from gwplugins.pipeline.cells import to_precision
-from gwplugins.pipeline.plots import MOST_PARAMETERS, corner_figure
-from gwplugins.pipeline.summary import LEVEL, parameter_names
+from gwplugins.pipeline.reporting.cells import to_precision
+from gwplugins.pipeline.reporting.plots import MOST_PARAMETERS, corner_figure
+from gwplugins.pipeline.reporting.summary import LEVEL, parameter_names
 from gwplugins.posterior import compare_models, symmetric_interval
 
 PAGE_TITLE = "Comparison of results"

@@ -18,9 +18,9 @@ from gwplugins.core.findings import Findings
 from gwplugins.core.storage.files import write_text
 from gwplugins.core.storage.results import read_result, save_result
 from gwplugins.pipeline.inis import complete_ini, option_texts
-from gwplugins.pipeline.presentation import own_files, present
 from gwplugins.pipeline.record import Outputs, Record, claim, with_seeds
-from gwplugins.pipeline.report import versions
+from gwplugins.pipeline.reporting.presentation import own_files, present
+from gwplugins.pipeline.reporting.report import versions
 from gwplugins.pipeline.settings import Settings, parse_settings, read_entries
 from gwplugins.pipeline.stages import Stages, derived_seed, likelihood_calls
 

@@ -10,7 +10,7 @@ import pytest
 import gwplugins
 from gwplugins import InputError
 from gwplugins.pipeline.cli import main
-from gwplugins.pipeline.summary import summarize, wrapping_notes
+from gwplugins.pipeline.reporting.summary import summarize, wrapping_notes
 from tests.pipeline.line import NAME, Line, exact
 
 RESULT = Path("outdir/a_result.hdf5")

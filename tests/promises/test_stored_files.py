@@ -45,7 +45,7 @@ def test_a_result_opens_whole_and_agrees_with_its_summary(name):
 @pytest.mark.parametrize("name", FINISHED)
 def test_a_complete_ini_keeps_its_values_and_the_result_gives_its_report(name):
     """The analysis is handed the stored result directly: a hash of simulated data can differ between processors."""
-    from gwplugins.pipeline.presentation import present
+    from gwplugins.pipeline.reporting.presentation import present
 
     run = gwplugins.load(f"finished/{name}_config_complete.ini", report=True)
     result = gwplugins.read_result(f"finished/{name}_result.hdf5")

@@ -21,9 +21,9 @@ from gwplugins.pipeline.campaign.options import split_entries
 from gwplugins.pipeline.campaign.plan import Plan
 from gwplugins.pipeline.inis import complete_ini
 from gwplugins.pipeline.record import Outputs, seeded
-from gwplugins.pipeline.report import write_report
+from gwplugins.pipeline.reporting.report import write_report
+from gwplugins.pipeline.reporting.summary import write_summary
 from gwplugins.pipeline.settings import Entry, parse_settings
-from gwplugins.pipeline.summary import write_summary
 
 logger = logging.getLogger("gwplugins")
 

@@ -10,8 +10,8 @@ from gwplugins.core.options import RunOptions
 from gwplugins.core.storage.results import read_result
 from gwplugins.core.text.reading import read_json
 from gwplugins.pipeline.campaign.plan import Plan
-from gwplugins.pipeline.cells import to_precision
 from gwplugins.pipeline.record import Outputs
+from gwplugins.pipeline.reporting.cells import to_precision
 from gwplugins.posterior.calibration import calibrate, credible_level, pp_figure
 
 LEAST_P_VALUE = 0.01

@@ -16,9 +16,9 @@ from bilby.core.result import Result
 
 from gwplugins.core.findings import Findings, Plot, Section, Table
 from gwplugins.core.storage.files import describe, write_text
-from gwplugins.pipeline.cells import cell_text, to_precision
-from gwplugins.pipeline.plots import MOST_PARAMETERS, corner_figure
-from gwplugins.pipeline.summary import LEVEL, parameter_names
+from gwplugins.pipeline.reporting.cells import cell_text, to_precision
+from gwplugins.pipeline.reporting.plots import MOST_PARAMETERS, corner_figure
+from gwplugins.pipeline.reporting.summary import LEVEL, parameter_names
 from gwplugins.posterior import highest_density_intervals
 
 logger = logging.getLogger("gwplugins")
@@ -49,7 +49,7 @@ def write_report(
 ) -> None:
     """Lay the sections out under the warnings. Every string is escaped."""
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("gwplugins.pipeline", "."),
+        loader=jinja2.PackageLoader("gwplugins.pipeline.reporting", "."),
         autoescape=True,
         trim_blocks=True,
         lstrip_blocks=True,

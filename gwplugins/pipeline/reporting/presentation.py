@@ -12,14 +12,14 @@ from gwplugins.core.errors import InputError
 from gwplugins.core.findings import Findings, Section, Table
 from gwplugins.core.storage.files import write_text
 from gwplugins.core.text.reading import read_json
-from gwplugins.pipeline.cells import to_precision
-from gwplugins.pipeline.citations import citations
 from gwplugins.pipeline.inis import complete_ini
-from gwplugins.pipeline.plots import plain_style
 from gwplugins.pipeline.record import Outputs
-from gwplugins.pipeline.report import headline, leading_names, run_sections, write_report
+from gwplugins.pipeline.reporting.cells import to_precision
+from gwplugins.pipeline.reporting.citations import citations
+from gwplugins.pipeline.reporting.plots import plain_style
+from gwplugins.pipeline.reporting.report import headline, leading_names, run_sections, write_report
+from gwplugins.pipeline.reporting.summary import summarize, wrapping_notes, write_summary
 from gwplugins.pipeline.stages import derived_seed
-from gwplugins.pipeline.summary import summarize, wrapping_notes, write_summary
 from gwplugins.posterior import diagnose, edge_contacts
 
 logger = logging.getLogger("gwplugins")
