@@ -15,11 +15,15 @@ class InputError(ValueError):
 
 
 @contextmanager
-def naming(where: object) -> Iterator[None]:
-    """Put a file or another place before the message of any InputError that does not name it."""
+def naming(where: object, *also: type[Exception]) -> Iterator[None]:
+    """Put a file or another place before the message of any InputError that does not name it.
+
+    Errors of the kinds ``also`` become InputErrors in the same way.
+    """
+    kinds: tuple[type[Exception], ...] = (InputError, *also)
     try:
         yield
-    except InputError as error:
+    except kinds as error:
         raise InputError(str(error) if str(where) in str(error) else f"{where}: {error}") from error
 
 

@@ -28,13 +28,14 @@ class Mixture:
         return (np.log(self.weights) - np.log(self.roots.diagonal(0, -2, -1)).sum(axis=-1))[..., None]
 
     @cached_property
-    def _whitening(self) -> np.ndarray:
+    def whitening(self) -> np.ndarray:
+        """The matrices that turn rows of offsets from the means into standard normal ones."""
         scale = np.linalg.norm(self.roots, axis=-1, keepdims=True)
         return np.swapaxes(np.linalg.inv(self.roots / scale), -1, -2) / scale
 
     def squared_radii(self, points: np.ndarray) -> np.ndarray:
         """The squared distance of ``points`` (..., n, d) from each mean, in standard deviations: (..., k, n)."""
-        whitened = (points[..., None, :, :] - self.means[..., None, :]) @ self._whitening
+        whitened = (points[..., None, :, :] - self.means[..., None, :]) @ self.whitening
         return np.einsum("...i,...i", whitened, whitened)
 
     def shares(self, points: np.ndarray) -> np.ndarray:
@@ -53,7 +54,7 @@ def fit_groups(points: np.ndarray, count: int, rounds: int, narrow: np.ndarray) 
 
     def fitted(shares: np.ndarray) -> Mixture:
         counts = shares.sum(axis=-1) + 1e-6  # A component may be empty.
-        means, scatter = _moments(points, shares, counts)
+        means, scatter = moments(points, shares, counts)
         extra = (2 * narrow[:, None] ** 2 + 1e-12 * scatter.diagonal(0, -2, -1))[..., None] * np.eye(size)
         return Mixture(
             counts / length, means, np.linalg.cholesky((scatter + extra) / (counts + 2)[..., None, None])
@@ -110,7 +111,7 @@ def fit_weighted(
         held = shares * weights
         held = held[held.sum(axis=1) > 0.5 / effective]
         totals, pull = held.sum(axis=1), (size + 2) / effective
-        means, scatter = _moments(points, held, totals)
+        means, scatter = moments(points, held, totals)
         typical = scatter.sum(axis=0) + 1e-9 * overall
         extra = pull * typical
         if any_size:
@@ -127,7 +128,7 @@ def fit_weighted(
     return mixture
 
 
-def _moments(points: np.ndarray, shares: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def moments(points: np.ndarray, shares: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each component's mean, and its scatter S_k."""
     means = shares[..., None, :] @ points[..., None, :, :] / counts[..., None, None]
     residuals = points[..., None, :, :] - means

@@ -17,8 +17,8 @@ class AmplitudeOptions(RunOptions):
     )
     best_fit: dict[str, float] = option(
         {},
-        "The maximum-likelihood luminosity_distance (Mpc), cos_iota, psi and phase (rad). Any left out are the "
-        "paper's: 432, 0.31, 0.2007 and 2.0001.",
+        "The maximum-likelihood luminosity_distance (Mpc), cos_iota, psi and phase (rad). Any left out are those "
+        "of Christensen and Meyer: 432, 0.31, 0.2007 and 2.0001.",
         example="{luminosity_distance: 432, cos_iota: 0.31}",
     )
     reference_distance: float = option(
@@ -47,11 +47,12 @@ class AmplitudeOptions(RunOptions):
     )
     psi_frame: Literal["network", "sky"] = option(
         "network",
-        "Whether psi is measured from the polarization that the network sees best, as in the paper, or on the sky, "
-        "as in Bilby. The second needs detectors.",
+        "Whether psi is measured from the polarization that the network sees best, as in Christensen and Meyer, "
+        "or on the sky, as in Bilby. The second needs detectors.",
     )
     angle_ranges: Literal["paper", "full"] = option(
-        "paper", "The paper's priors, psi below pi/2 and phase below pi, or the full periodic ranges."
+        "paper",
+        "Christensen and Meyer's priors, psi below pi/2 and phase below pi, or the full periodic ranges.",
     )
 
     def __post_init__(self) -> None:
