@@ -35,7 +35,7 @@ _POINTS_PER_BIN = 3
 @lru_cache(maxsize=32)
 def transform_tables(points: int, reach: int, oversample: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Twiddle factors, the bit-reversed order, and end corrections for bins within ``reach`` of the carrier."""
-    halves = points >> np.arange(1, points.bit_length() - 2)
+    halves = points >> np.arange(1, points.bit_length() - 3)
     twiddles = np.concatenate([np.exp(-1j * np.pi * np.arange(half) / half) for half in halves])
     order = np.zeros(1, dtype=np.uint64)
     while order.size < points:
@@ -176,7 +176,7 @@ class Response:
                 f"more than {MOST_POINTS} bins. Check the units of both, and of their priors."
             )
         centre = round((frequency + derivative * self.middle_time) * self.duration)
-        return centre, max(32, 1 << int(needed).bit_length()) * self.oversample
+        return centre, self.oversample << (int(needed) | 31).bit_length()
 
     def arguments(
         self, band: tuple[int, int], weights: np.ndarray, first_bin: int, low: int, high: int

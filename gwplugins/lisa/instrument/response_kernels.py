@@ -18,6 +18,7 @@ OVERHANG = 3
 # Envelopes are computed in tiles of fixed size, since constant strides let the compiler vectorize the loop.
 TILE = 8
 _ROOT3 = math.sqrt(3.0)
+_EIGHTH = (1 - 1j) / math.sqrt(2.0)
 _SINC = tuple((-1.0) ** n / math.factorial(2 * n + 1) for n in range(9, -1, -1))
 _COSINE = tuple((-1.0) ** n / math.factorial(2 * n) for n in range(9, -1, -1))
 
@@ -145,7 +146,7 @@ def _tdi_tile(
 
 @_inline
 def _load(tile: np.ndarray, row: int, j: int) -> complex:
-    return complex(tile[2 * row * TILE + j], tile[(2 * row + 1) * TILE + j])
+    return complex(tile[np.uint64(2 * row * TILE + j)], tile[np.uint64((2 * row + 1) * TILE + j)])
 
 
 @_separate
@@ -256,12 +257,26 @@ def envelopes(
                 tile[j] -= earlier[j]
         for row in range(out.shape[0]):
             right, left = mix[row, 0], mix[row, 1]
+            is_pure = row < 2 and right == 1 - row and left == row  # Then no products are needed.
             for channel in range(out.shape[1]):
-                for j in range(TILE):
-                    i = np.uint64(2 * channel * TILE + j)
-                    out[row, channel, np.uint64(block + j)] = right * complex(
-                        tile[i], tile[i + np.uint64(TILE)]
-                    ) + left * complex(tile[i + np.uint64(6 * TILE)], tile[i + np.uint64(7 * TILE)])
+                target = out[row, channel, block:]
+                if is_pure:
+                    for j in range(TILE):
+                        target[j] = _load(tile, 3 * row + channel, j)
+                else:
+                    for j in range(TILE):
+                        target[j] = right * _load(tile, channel, j) + left * _load(tile, 3 + channel, j)
+
+
+@_inline
+def _over_i(z: complex) -> complex:
+    return complex(z.imag, -z.real)
+
+
+@_inline
+def _four_points(a: complex, b: complex, c: complex, d: complex) -> tuple[complex, complex, complex, complex]:
+    """The Fourier transform of four values, in bit-reversed order."""
+    return (a + c) + (b + d), (a + c) - (b + d), (a - c) + _over_i(b - d), (a - c) - _over_i(b - d)
 
 
 @_compiled
@@ -269,7 +284,7 @@ def _transform(z: np.ndarray, twiddles: np.ndarray) -> None:
     """A radix-2 Fourier transform in place, which leaves its output in bit-reversed order."""
     size = np.uint64(z.size)
     half, offset = size >> np.uint64(1), np.uint64(0)
-    while half >= 4:
+    while half >= 8:
         for block in range(np.uint64(0), size, half + half):
             for j in range(half):
                 low = np.uint64(block) + j
@@ -277,11 +292,14 @@ def _transform(z: np.ndarray, twiddles: np.ndarray) -> None:
                 z[low], z[low + half] = a + b, (a - b) * twiddles[offset + j]
         offset += half
         half >>= np.uint64(1)
-    for k in range(z.size // 4):
-        a, b = z[4 * k] + z[4 * k + 2], z[4 * k + 1] + z[4 * k + 3]
-        c, d = z[4 * k] - z[4 * k + 2], z[4 * k + 1] - z[4 * k + 3]
-        d = complex(d.imag, -d.real)
-        z[4 * k], z[4 * k + 1], z[4 * k + 2], z[4 * k + 3] = a + b, a - b, c + d, c - d
+    # The last three stages are too short for vectors, and their twiddle factors are eighth roots of one.
+    for k in range(z.size // 8):
+        a, b, c, d = z[8 * k], z[8 * k + 1], z[8 * k + 2], z[8 * k + 3]
+        e, f, g, h = z[8 * k + 4], z[8 * k + 5], z[8 * k + 6], z[8 * k + 7]
+        z[8 * k], z[8 * k + 1], z[8 * k + 2], z[8 * k + 3] = _four_points(a + e, b + f, c + g, d + h)
+        z[8 * k + 4], z[8 * k + 5], z[8 * k + 6], z[8 * k + 7] = _four_points(
+            a - e, (b - f) * _EIGHTH, _over_i(c - g), _over_i(d - h) * _EIGHTH
+        )
 
 
 @_compiled
@@ -314,7 +332,7 @@ def spectra(
     scale = 0.5 * duration / points
     for row in range(mix.shape[0]):
         for channel in range(weights.shape[0]):
-            s, target = samples[row, channel], out[row, channel]
+            s, target, weight = samples[row, channel], out[row, channel], weights[channel, low:high]
             d0 = s[points + 3] - s[3]
             after1, after2, after3 = s[points + 4] - s[4], s[points + 5] - s[5], s[points + 6] - s[6]
             before1, before2, before3 = s[points + 2] - s[2], s[points + 1] - s[1], s[points] - s[0]
@@ -323,7 +341,7 @@ def spectra(
             odd1, odd2, odd3 = before1 - after1, before2 - after2, before3 - after3
             for k in range(count):
                 i = np.uint64(column + k)
-                target[k] = (
+                correction = (
                     _times(corrections[0, i], even0)
                     + _times(corrections[1, i], even1)
                     + _times(corrections[2, i], even2)
@@ -332,14 +350,13 @@ def spectra(
                     + _times(corrections[5, i], odd2)
                     + _times(corrections[6, i], odd3)
                 )
+                target[k] = _times(scale * weight[k], correction)
             s[OVERHANG] += 0.5 * d0
             z = s[OVERHANG : OVERHANG + points]
             _transform(z, twiddles)
             for k in range(max(0, -points // 2 - lowest), min(count, points // 2 - lowest)):
-                target[np.uint64(k)] += z[order[np.uint64((lowest + k) & (points - 1))]]
-            weight = weights[channel, low:high]
-            for k in range(count):
-                target[k] = _times(scale * weight[k], target[k])
+                i = np.uint64(k)
+                target[i] += _times(scale * weight[i], z[order[np.uint64((lowest + k) & (points - 1))]])
 
 
 @_compiled
