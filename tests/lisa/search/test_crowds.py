@@ -5,7 +5,7 @@ from gwplugins.lisa.data.simulate import empty_data, inject, random_sources
 from gwplugins.lisa.instrument.constants import YEAR
 from gwplugins.lisa.measurement.probability import probabilities
 from gwplugins.lisa.search.crowds import annealing_kernels as kernels
-from gwplugins.lisa.search.crowds.annealing import annealed
+from gwplugins.lisa.search.crowds.annealing import Schedule, annealed
 from gwplugins.lisa.search.crowds.patches import crowded
 from gwplugins.lisa.search.crowds.relaxation import Relaxation, pruned, significances
 from gwplugins.lisa.search.fit import refine
@@ -88,7 +88,7 @@ def test_the_chains_gain_is_that_of_dense_gaussians():
 def test_annealing_finds_the_sources_that_a_fit_lacks():
     data, space, truth, best = crowd()
     sources = annealed(
-        CoherentMap(data, space), best.target, best.sources[:4], 1000, np.random.default_rng(0)
+        CoherentMap(data, space), best.target, best.sources[:4], Schedule(1000), np.random.default_rng(0)
     )
     fit = pruned(refine(data, space, best.target, sources, 2))
     assert len(fit.sources) == len(truth)

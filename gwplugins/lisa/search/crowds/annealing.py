@@ -11,6 +11,8 @@ cannot imitate, and every move of one refits the amplitudes of all. Sources are 
 The chain only proposes a fit, so it need not keep detailed balance: the evidence decides.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from gwplugins.lisa.instrument.constants import ORBIT_TIME
@@ -20,12 +22,24 @@ from gwplugins.lisa.search.maps import FStatisticMap
 from gwplugins.lisa.search.source_prior import SourcePrior
 from gwplugins.lisa.search.stacked_map import Lattices
 
-_HOTTEST, _COLDEST = 5.0, 1.2  # At one source in three bins, the true fit melts near 5 and is frozen by 1.5.
-_STAGES = 20  # Temperatures, each with a new map.
+_COLDEST = 1.2  # At one source in three bins, the true fit melts near 5 and is frozen by 1.5.
+_LEAST_STAGES, _STAGE_VISITS = 20, 50  # Temperatures, each with a new map; and the most visits at one.
 _PEAKS = 150
-_COST = 3.0  # ln of the number of a patch's cells over `_PEAKS`, by which births at the peaks are favoured.
 _FAINTEST_SNR, _SNR_RATIO = 4.0, 2.5
 _COSINES = np.linspace(-0.8, 0.8, 5)  # Of the inclination: the middles of five equally likely ranges.
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How many ``visits`` each source gets, from the ``hottest`` temperature down; and the ln ``cost`` of a source.
+
+    The default cost is ln of the number of a patch's cells over `_PEAKS`, by which births at the peaks are favoured.
+    A higher one keeps faint sources from patching the errors of loud ones, which are then free to move.
+    """
+
+    visits: int
+    hottest: float = 5.0
+    cost: float = 3.0
 
 
 def can_anneal(space: SourcePrior) -> bool:
@@ -43,7 +57,7 @@ def amplitude_variances(loudest: float) -> np.ndarray:
 
 
 def annealed(
-    bank: FStatisticMap, target: np.ndarray, start: np.ndarray, visits: int, rng: np.random.Generator
+    bank: FStatisticMap, target: np.ndarray, start: np.ndarray, schedule: Schedule, rng: np.random.Generator
 ) -> np.ndarray:
     """Rows of intrinsic parameters, more than are real, after heating and cooling those of ``start``.
 
@@ -53,8 +67,6 @@ def annealed(
         The map of a patch, and its whitened data.
     start
         Rows within the priors.
-    visits
-        How many times each source is moved.
     """
     data, space, response = bank.data, bank.space, bank.data.response
     weights = data.weights[: bank.channels]
@@ -77,12 +89,13 @@ def annealed(
     sources = np.vstack([start, np.empty((count + 4, 4))])
 
     def advance(peaks: np.ndarray, temperature: float, steps: int) -> int:
-        heat = (temperature / variances, temperature, _COST, steps)
+        heat = (temperature / variances, temperature, schedule.cost, steps)
         return kernels.run_chain(
             sources, count, values, template, work, geometry, peaks, *heat, rng, residual[: weights.size]
         )
 
-    count = advance(start, _HOTTEST, 0)
-    for temperature in np.geomspace(_HOTTEST, _COLDEST, _STAGES):
-        count = advance(bank.peaks(residual, _PEAKS).sources, temperature, 2 * visits * len(start) // _STAGES)
+    count, stages = advance(start, schedule.hottest, 0), max(_LEAST_STAGES, schedule.visits // _STAGE_VISITS)
+    for temperature in np.geomspace(schedule.hottest, _COLDEST, stages):
+        peaks = bank.peaks(residual, _PEAKS).sources
+        count = advance(peaks, temperature, 2 * schedule.visits * len(start) // stages)
     return space.confine(sources[:count])

@@ -12,7 +12,7 @@ from math import lgamma
 
 import numpy as np
 
-from gwplugins.lisa.search.crowds.annealing import annealed, can_anneal
+from gwplugins.lisa.search.crowds.annealing import Schedule, annealed, can_anneal
 from gwplugins.lisa.search.crowds.relaxation import Relaxation, pruned, significances
 from gwplugins.lisa.search.fit import Fit, refine
 from gwplugins.lisa.search.maps import FStatisticMap, middles
@@ -24,16 +24,21 @@ _BINS_PER_SOURCE = 6.0  # Any sparser, and one source at a time is reliable.
 _FRESH_LENGTH, _PATCH_LENGTH = 5.0, 1.5
 _FREE_MARGIN, _DATA_MARGIN = 0.75, 1.5
 _FIRST_LEVEL, _FRESH_CONCAVITY = 0.8, 8.0  # The level is a share of the loudest SNR.
-_VISITS = (100, 200, 300, 400, 400, 400, 400, 400)  # To each source, in the successive annealings of a patch.
+_SHORT = (Schedule(100), Schedule(200), Schedule(300), *(Schedule(400, 7.0, 6.0), Schedule(400)) * 2)
+_LONG = (Schedule(800, 7.0, 6.0), Schedule(1200, 5.0, 9.0), Schedule(400)) * 3
+"""The successive annealings of a patch. The long ones are for blends of loud sources, which are slow to come apart."""
 _REHEATS = ((12, 12, 5.0), (18, 16, 10.0), (9, 9, 6.0), (14, 14, 8.0), (24, 20, 7.0), (11, 10, 12.0)) * 2
 """The SNR below which sources are dropped, the first level, and the concavity. Each ends in other minima."""
 _PATIENCE = 2  # A patch is left alone after so many tries in a row have disputed nothing near it.
 _SAME_SOURCE = 1.0  # In rms radians.
 _CLEAR_SNR = 14.0  # A fainter source may have several places that fit equally well, so it is not disputed.
+_LOUD_SNR = 22.0  # Only the dispute of a source as loud as this is worth the long annealings.
 _LEAST_GAIN = 1.0
 
 Try = Callable[[FStatisticMap, Fit, tuple[float, float]], np.ndarray]
 """From a patch's map, its present fit and its frequencies, to rows of intrinsic parameters."""
+Dispute = tuple[float, float]
+"""The frequency and the SNR of a source on which two fits disagree."""
 
 
 def crowded(fit: Fit) -> np.ndarray:
@@ -60,11 +65,11 @@ def _reheat(
 
 
 def _anneal(
-    visits: int, rng: np.random.Generator, bank: FStatisticMap, old: Fit, patch: tuple[float, float]
+    schedule: Schedule, rng: np.random.Generator, bank: FStatisticMap, old: Fit, patch: tuple[float, float]
 ) -> np.ndarray:
     fast = old.space.fast(old.sources)
     target = old.target - old.signals[fast].sum(axis=0)
-    return np.vstack([old.sources[fast], annealed(bank, target, old.sources[~fast], visits, rng)])
+    return np.vstack([old.sources[fast], annealed(bank, target, old.sources[~fast], schedule, rng)])
 
 
 def untangled(fit: Fit, settings: SearchSettings, due: np.ndarray) -> Fit:
@@ -73,15 +78,14 @@ def untangled(fit: Fit, settings: SearchSettings, due: np.ndarray) -> Fit:
     due = np.sort(due)
     stretches = [(part[0], part[-1]) for part in np.split(due, 1 + np.flatnonzero(np.diff(due) > unit))]
     rng = np.random.default_rng(fit.data.first_bin)  # The same data give the same catalogue.
-    tries: list[Try] = (
-        [partial(_anneal, visits, rng) for visits in _VISITS]
-        if can_anneal(fit.space)
-        else [partial(_reheat, reheat) for reheat in _REHEATS]
-    )
-    disputes: list[list[float]] = []
-    for turn, attempt in enumerate([_afresh, *tries]):
+    tries: list[tuple[Try, float]] = [(partial(_reheat, reheat), 0.0) for reheat in _REHEATS]
+    if can_anneal(fit.space):
+        kinds = ((_SHORT, 0.0), (_LONG, _LOUD_SNR))
+        tries = [(partial(_anneal, one, rng), snr) for schedules, snr in kinds for one in schedules]
+    disputes: list[list[Dispute]] = []
+    for turn, (attempt, least_snr) in enumerate([(_afresh, 0.0), *tries]):
         length = unit * (_PATCH_LENGTH if turn else _FRESH_LENGTH)
-        recent = np.concatenate([[], *disputes[-_PATIENCE:]])
+        recent = np.array([place for news in disputes[-_PATIENCE:] for place, snr in news if snr >= least_snr])
         disputes.append([])
         for low, high in stretches:
             # Every other pass puts its patches between those of the one before.
@@ -103,8 +107,8 @@ def _refitted(
     unit: float,
     attempt: Try,
     least_snr: float,
-) -> tuple[Fit, list[float]]:
-    """The window's fit after one try on a ``patch``, and the frequencies of the sources that are in dispute.
+) -> tuple[Fit, list[Dispute]]:
+    """The window's fit after one try on a ``patch``, and the sources that are in dispute.
 
     Those are the ones that changed, and the ones above ``least_snr`` that the try did not find again. ``unit`` is
     the half-width of a source, in Hz.
@@ -120,19 +124,23 @@ def _refitted(
     bank, old = settings.map(data, space), refine(data, space, target, fit.sources[free], 5)
     new = pruned(refine(data, space, target, attempt(bank, old, patch), 2))
 
-    def novel(one: Fit, other: Fit, snr: float = 0.0) -> np.ndarray:
+    def novel(one: Fit, other: Fit) -> np.ndarray:
         gaps = [bank.separations(other.sources, source).min(initial=np.inf) for source in one.sources]
-        return one.sources[(np.array(gaps) > _SAME_SOURCE) & (np.linalg.norm(one.signals, axis=1) > snr)]
+        return np.array(gaps) > _SAME_SOURCE
+
+    def disputed(one: Fit, other: Fit) -> list[Dispute]:
+        rows = novel(one, other)
+        return list(zip(one.sources[rows, 0], np.linalg.norm(one.signals[rows], axis=1), strict=True))
 
     def score(one: Fit) -> float:
         return one.log_evidence + lgamma(len(one.sources) + 1) - settings.threshold * len(one.sources)
 
     best = new
-    if len(extra := novel(new, old)):
+    if len(extra := new.sources[novel(new, old)]):
         best = max(new, pruned(refine(data, space, target, np.vstack([old.sources, extra]), 3)), key=score)
-    disputed = novel(old, new, least_snr)[:, 0].tolist()
-    changes = np.vstack([novel(best, old), novel(old, best)])
-    if score(best) < score(old) + _LEAST_GAIN or not len(changes):
-        return fit, disputed
+    doubts = [(place, snr) for place, snr in disputed(old, new) if snr > least_snr]
+    changes = disputed(best, old) + disputed(old, best)
+    if score(best) < score(old) + _LEAST_GAIN or not changes:
+        return fit, doubts
     sources = np.vstack([fit.sources[~free], best.sources])
-    return refine(fit.data, fit.space, fit.target, sources, 3), disputed + changes[:, 0].tolist()
+    return refine(fit.data, fit.space, fit.target, sources, 3), doubts + changes
