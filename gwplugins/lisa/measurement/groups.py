@@ -16,7 +16,6 @@ from bilby.core.prior import PriorDict, Uniform
 from bilby.core.result import Result
 
 from gwplugins.core.numerics.linear import inverse_root
-from gwplugins.core.runtime.workers import Workers
 from gwplugins.lisa.data.spectra import LisaData
 from gwplugins.lisa.instrument.constants import YEAR
 from gwplugins.lisa.likelihood.base import LisaLikelihood
@@ -28,11 +27,12 @@ from gwplugins.lisa.measurement.probability import probabilities
 from gwplugins.lisa.measurement.sampling import GuidedSampling
 from gwplugins.lisa.parameters import INTRINSIC, NAMES, all_keys, sample_rows, source_parameters
 from gwplugins.lisa.priors import numbered_priors
-from gwplugins.lisa.search.band import BandSearch, Found, map_with_progress
+from gwplugins.lisa.search.band import BandSearch, Found
 from gwplugins.lisa.search.fit import Fit
 from gwplugins.lisa.search.maps import CoherentMap
 from gwplugins.lisa.search.matching import relabelled
 from gwplugins.lisa.search.modes import Guide, source_guide
+from gwplugins.lisa.search.queue import WindowQueue
 from gwplugins.lisa.search.source_prior import FAST_SHARE
 from gwplugins.lisa.search.window import WindowSearch
 from gwplugins.posterior import diagnose
@@ -107,8 +107,8 @@ class Measurement:
         busy = sorted(filter(counts.get, counts), key=lambda index: -counts[index])
         shares = -(-processes // max(len(busy), 1))
         tasks = [(index, share, shares) for index in busy for share in range(shares)]
-        with Workers(self, min(processes, len(tasks))) as workers:
-            parts = map_with_progress(workers, Measurement._window, tasks, "Measuring")
+        with WindowQueue(self, min(processes, len(tasks))) as workers:
+            parts = workers.run(Measurement._window, tasks, "Measuring")
         return sorted((group for part in parts for group in part), key=lambda group: group.rows[0])
 
     def _window(self, task: tuple[int, int, int]) -> list[Group]:

@@ -11,20 +11,18 @@ windows on either side of the band find the sources whose copies would show insi
 """
 
 import itertools
-import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from gwplugins.core.errors import InputError
-from gwplugins.core.runtime.workers import Workers
 from gwplugins.core.storage.checkpoints import read_checkpoint, write_checkpoint
 from gwplugins.lisa.data.spectra import LisaData
 from gwplugins.lisa.search.maps import grid_size
+from gwplugins.lisa.search.queue import WindowQueue
 from gwplugins.lisa.search.settings import SearchSettings
 from gwplugins.lisa.search.source_prior import SourcePrior
 from gwplugins.lisa.search.window import WindowSearch
@@ -102,20 +100,6 @@ class Visit:
     next_log_bayes_factor: float
 
 
-def map_with_progress(
-    workers: Workers[Any], function: Callable[[Any, Any], Any], tasks: Sequence[Any], title: str
-) -> list[Any]:
-    """`Workers.map` in batches, with a progress bar on a terminal."""
-    results: list[Any] = []
-    size = workers.count * (8 if workers.count > 1 else 1)
-    quiet = len(tasks) < 3 or not logging.getLogger("gwplugins").isEnabledFor(logging.INFO)
-    with tqdm(total=len(tasks), desc=title, unit="window", disable=quiet or None, leave=False) as progress:
-        for first in range(0, len(tasks), size):
-            results += workers.map(function, tasks[first : first + size])
-            progress.update(len(results) - progress.n)
-    return results
-
-
 def plan_windows(space: SourcePrior, low: float, high: float) -> list[Window]:
     """Cut a band into cores that are several sources wide."""
     least = _LEAST_CORE_BINS / space.response.duration
@@ -185,7 +169,7 @@ class BandSearch:
         """
         levels = self._loudness_levels() if catalogue is None else []
         catalogue = catalogue or Found.joined([])
-        with Workers(self, min(processes, (len(self.windows) + 1) // 2)) as workers:
+        with WindowQueue(self, min(processes, (len(self.windows) + 1) // 2)) as workers:
             for level in levels:
                 catalogue = self._sweep(workers, catalogue, {}, level)[0]
             return self._sweep(workers, catalogue, dict(visits or {}), 0.0)
@@ -201,15 +185,13 @@ class BandSearch:
         return levels[:-1]
 
     def _sweep(
-        self, workers: Workers[Any], catalogue: Found, visits: dict[int, Visit], least_snr: float
+        self, workers: WindowQueue, catalogue: Found, visits: dict[int, Visit], least_snr: float
     ) -> tuple[Found, dict[int, Visit]]:
         for turn in range(2 * _SWEEPS):
             indices = range(turn % 2, len(self.windows), 2)
             due = [index for index in indices if self._is_due(index, visits.get(index), catalogue, least_snr)]
             tasks = [(turn, index, self.nearby(index, catalogue), least_snr) for index in due]
-            done = map_with_progress(
-                workers, BandSearch._visit_or_resume, tasks, f"Searching, pass {turn + 1}"
-            )
+            done = workers.run(BandSearch._visit_or_resume, tasks, f"Searching, pass {turn + 1}")
             visits |= zip(due, done, strict=True)
             catalogue = self._merged(catalogue, {index: visits[index].found for index in due})
         return catalogue, visits

@@ -158,6 +158,7 @@ class CoherentMap(FStatisticMap):
         margin = space.half_width(data.frequencies[-1]) * data.response.duration
         self._points = 8 * fft.next_fast_len(int(data.size + 2 * margin) // 8 + 1, real=True)
         self._stored: dict[int, np.ndarray] = {}
+        self._last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     def _filters(self, first: int) -> np.ndarray:
         """The filters of a patch of the sky."""
@@ -170,11 +171,10 @@ class CoherentMap(FStatisticMap):
             self._stored[first] = filters
         return filters
 
-    def peaks(self, residual: np.ndarray, count: int, band: tuple[float, float] | None = None) -> Peaks:
-        """The ``count`` highest cells for whitened data, at frequencies within ``band`` or the whole space's.
-
-        A cell is half a bin of frequency by a patch of the sky, and stands for its best template.
-        """
+    def _cells(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's greatest F-statistic, and its template. The last map is kept, as it is often wanted twice."""
+        if self._last and np.array_equal(residual, self._last[0]):
+            return self._last[1:]
         response, points = self.data.response, self._points
         series = self._series(residual, points)
         times = (np.arange(points) / points - 0.5) * response.duration
@@ -191,7 +191,15 @@ class CoherentMap(FStatisticMap):
                 drifted = drifted * next_drift
                 outputs = fft.fft(work[: len(filters)], overwrite_x=True)
                 kernels.keep_best(outputs, index * _PATCH, best[row], which[row])
+        self._last = residual.copy(), best, which
+        return best, which
 
+    def peaks(self, residual: np.ndarray, count: int, band: tuple[float, float] | None = None) -> Peaks:
+        """The ``count`` highest cells for whitened data, at frequencies within ``band`` or the whole space's.
+
+        A cell is half a bin of frequency by a patch of the sky, and stands for its best template.
+        """
+        response, points, (best, which) = self.data.response, self._points, self._cells(residual)
         middle = (self._carrier + fft.fftfreq(2 * points, 1 / points)) / response.duration
         frequencies = middle - self.drifts[which // _PATCH] * response.middle_time
         low, high = band or (self.space.lower[0], self.space.upper[0])

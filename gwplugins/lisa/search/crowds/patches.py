@@ -85,7 +85,9 @@ def untangled(fit: Fit, settings: SearchSettings, due: np.ndarray) -> Fit:
     disputes: list[list[Dispute]] = []
     for turn, (attempt, least_snr) in enumerate([(_afresh, 0.0), *tries]):
         length = unit * (_PATCH_LENGTH if turn else _FRESH_LENGTH)
-        recent = np.array([place for news in disputes[-_PATIENCE:] for place, snr in news if snr >= least_snr])
+        recent = np.array(
+            [place for news in disputes[-_PATIENCE:] for place, snr in news if snr >= least_snr]
+        )
         disputes.append([])
         for low, high in stretches:
             # Every other pass puts its patches between those of the one before.
