@@ -12,7 +12,7 @@ from scipy.special import expit
 from gwplugins.lisa.search.crowds.relaxation import significances
 from gwplugins.lisa.search.fit import Fit
 
-COEFFICIENTS = (0.26, 2.21, -9.67)
+COEFFICIENTS = (0.35, 2.15, -9.29)
 """Of the columns of `features`."""
 _BARELY_FOUND = 30.0  # The chi-square that the faintest sources in a catalogue save.
 

@@ -24,7 +24,7 @@ _BINS_PER_SOURCE = 6.0  # Any sparser, and one source at a time is reliable.
 _FRESH_LENGTH, _PATCH_LENGTH = 5.0, 1.5
 _FREE_MARGIN, _DATA_MARGIN = 0.75, 1.5
 _FIRST_LEVEL, _FRESH_CONCAVITY = 0.8, 8.0  # The level is a share of the loudest SNR.
-_SHORT = (Schedule(100), Schedule(200), Schedule(300), *(Schedule(400, 7.0, 6.0), Schedule(400)) * 2)
+_SHORT = (Schedule(100), Schedule(200), Schedule(300), *(Schedule(400, 7.0, 6.0), Schedule(400)) * 3)
 _LONG = (Schedule(800, 7.0, 6.0), Schedule(1200, 5.0, 9.0), Schedule(400)) * 3
 """The successive annealings of a patch. The long ones are for blends of loud sources, which are slow to come apart."""
 _REHEATS = ((12, 12, 5.0), (18, 16, 10.0), (9, 9, 6.0), (14, 14, 8.0), (24, 20, 7.0), (11, 10, 12.0)) * 2
