@@ -5,9 +5,16 @@ import re
 import numpy as np
 import pytest
 
+from gwplugins.lisa import Response, default_priors, noise_psd
+from gwplugins.lisa.data.simulate import empty_data, inject, random_sources
 from gwplugins.lisa.instrument.constants import YEAR
 from gwplugins.lisa.parameters import NAMES
-from tests.lisa.files import periodic_gaps
+from gwplugins.lisa.priors import amplitude_range, drift_prior
+from gwplugins.lisa.search.alternation import run_search
+from gwplugins.lisa.search.band import BandSearch, plan_windows
+from gwplugins.lisa.search.matching import band_signals
+from gwplugins.lisa.search.source_prior import SourcePrior
+from tests.lisa.files import model_noise, periodic_gaps
 from tests.lisa.paper import together
 from tests.lisa.runs import load, run, score
 
@@ -66,6 +73,33 @@ def test_a_drift_too_fast_to_follow_is_warned_of_and_not_split(bins, amplitude, 
     assert float(re.match(r"A source drifts by (\S+)", warning)[1]) * YEAR**2 == pytest.approx(bins, rel=0.05)
 
 
+@pytest.mark.parametrize(
+    ("seed", "width", "bins", "snr", "others"),
+    [
+        (3, 64, 150, 300, 0),
+        (16, 64, 50, 20, 0),
+        pytest.param(22, 300, 40, 30, 10, marks=pytest.mark.validate),
+    ],
+    ids=["loud, and leaving the data", "faint", "under loud neighbours"],
+)
+def test_hard_chirps_are_not_split(seed, width, bins, snr, others):
+    """The seeds are of random cases that are hard."""
+    response, rng, band = Response(), np.random.default_rng(seed), (3e-3, 3e-3 + width / YEAR)
+    margin = 2.6 * response.extent(band[0], drift_prior(response, band[0]).maximum)
+    data = empty_data(response, (band[0] - margin, band[1] + margin), "scird")
+    fast = random_sources(response, band, 1, (snr, snr), "scird", rng)
+    fast[0, :2] = fast[0, 0] - bins / YEAR * rng.uniform(0.1, 0.9), bins / YEAR**2
+    fast[0, 4] *= snr / band_signals(data, fast)[0].snr
+    data = inject(
+        data, np.vstack([fast, random_sources(response, band, others, (12, 100), "scird", rng)]), seed
+    )
+    priors = default_priors(response, band, amplitude_range(response, data.frequencies, data.psd[0]))
+    space = SourcePrior(priors, response, local_drift=True, follows_drift=True)
+    found = run_search(BandSearch(data, space, plan_windows(space, *band)), None, 1)
+    assert [one.source[1] * YEAR**2 for one in found.chirps] == [pytest.approx(bins, rel=0.05)]
+    assert len(found.catalogue) == others
+
+
 def test_a_fixed_number_warns_of_a_drift_too_fast_to_follow(tmp_path):
     settings = {"number_of_sources": 1, "sampler_kwargs": QUICK, "injection_dict": chirp(400)}
     assert any("may be pieces of it" in one for one in run(None, tmp_path, **settings, **BAND)[1]["warnings"])
@@ -103,3 +137,16 @@ def test_a_fixed_number_warns_of_the_sidebands_of_a_source_beside_the_band(gaps,
     assert any(
         "the gaps copy it" in warning for warning in run(None, tmp_path, **settings, **gaps)[1]["warnings"]
     )
+
+
+def test_a_glitch_is_warned_of_with_its_time(tmp_path):
+    """One sample of X is too high, by enough to double the power of the noise at 3 mHz."""
+    step, count, when = 150.0, 2**17, 2**15
+    xyz = model_noise("scird", count, step)
+    xyz[0, when] += np.sqrt(1.5 * count / step * noise_psd("scird", Response(), np.array([3e-3]))[0, 0])
+    np.save(tmp_path / "data.npy", np.vstack([step * np.arange(count), xyz]))
+    settings = {"noise_model": "scird", "response": "tdi1", "orbit_position": 0, "measurement": "fisher"}
+    summary = run(None, tmp_path, data_file=tmp_path / "data.npy", **settings, **BAND)[1]
+    (warning,) = (one for one in summary["warnings"] if "glitch" in one)
+    time = float(re.search(r"near the time (\S+) s", warning)[1])
+    assert time == pytest.approx(step * when, abs=0.05 * step * count)

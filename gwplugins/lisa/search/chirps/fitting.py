@@ -13,6 +13,7 @@ import numpy as np
 from bilby.core.prior import Uniform
 from scipy import fft
 
+from gwplugins.core.numerics.linear import inverse_root, project_fisher
 from gwplugins.lisa.data.spectra import LisaData
 from gwplugins.lisa.instrument.response import Response
 from gwplugins.lisa.parameters import extrinsic_parameters
@@ -26,10 +27,12 @@ _CERTAIN = 300.0
 """The ln L from which a chirp is no chance alignment of ordinary sources. Those reach about 120."""
 _LEAST_STRETCH, _STRETCH_DRIFTS = 512, 3  # In bins, and in drifts that the windows follow.
 _FASTEST = 1e5  # In bins. A template of that drift has 2^18 points, and the line is as good as a burst.
-_FIRST_STARTS, _LATER_STARTS = (
-    3,
-    40,
-)  # Peaks of the map. A track that leaves the data has many of like height.
+_FIRST_STARTS, _LATER_STARTS = 3, 40
+"""Peaks of the map. A track that leaves the data has many of like height."""
+_HOP_ROUNDS, _HOPS, _HOP_SIZE = 4, 40, 0.35
+"""At most so many rounds of so many starts, scattered by this many rms radians: the distance between those peaks."""
+_FASTEST_HOPPED = 2000  # In bins. Beyond it a round takes tens of seconds.
+_MISFIT = 1.5  # The power left along a track, over the noise's, above which its fit may be on the wrong peak.
 _NEARLY = 0.8  # A map gives a drift to better than this share.
 _REWEIGHTINGS, _MOST_IN_A_STRETCH = 3, 4
 _LEAST_LOG_LIKELIHOOD = (
@@ -111,6 +114,21 @@ def _climbed(data: LisaData, starts: np.ndarray) -> Fit:
     return max(best, mirrored, key=lambda fit: fit.log_likelihood)
 
 
+def _hopped(track: LisaData, fit: Fit) -> Fit:
+    """Try the peaks around a fit, in both hemispheres, for as long as it leaves more than noise along its ``track``."""
+    rng = np.random.default_rng(0)  # The same data give the same fit.
+    for _ in range(_HOP_ROUNDS):
+        model = track.model(fit.sources, fit.amplitudes)
+        flat = flattened(track, track.whitened - model)
+        if np.average(flat.psd / track.psd, weights=np.abs(model) ** 2) < _MISFIT:
+            break
+        root = inverse_root(project_fisher(fit.fisher, range(4))) * np.linalg.norm(fit.signals)
+        starts = fit.sources + _HOP_SIZE * rng.standard_normal((_HOPS, 4)) @ root.T
+        starts[::2, 2] *= -1
+        fit = _climbed(flat, np.vstack([fit.sources, starts]))
+    return fit
+
+
 def _holds_throughout(fit: Fit) -> bool:
     """Whether each part of a fit's track, with an equal share of its power, shows the signal."""
     signal, target = (values.reshape(fit.data.spectrum.shape) for values in (fit.signals[0], fit.target))
@@ -137,6 +155,8 @@ def _fitted(data: LisaData, line: Line, slowest: float) -> Chirp | None:
         if turn == 1 and fit.log_likelihood > _CERTAIN:
             starts = np.vstack([starts, _starts(flat, line, _LATER_STARTS)])
         fit = _climbed(flat, starts)
+    if fit.log_likelihood > _CERTAIN and abs(line.drift) * data.response.duration**2 < _FASTEST_HOPPED:
+        fit = _hopped(track, fit)
     return Chirp.of(fit) if abs(fit.sources[0, 1]) > slowest and _holds_throughout(fit) else None
 
 

@@ -94,7 +94,11 @@ def search_without_chirps(search: BandSearch, data: LisaData, processes: int) ->
         better = refitted(found.chirps, found.catalogue.taken_from(rest))
         if np.linalg.norm(without_chirps(data, better).whitened - rest.whitened) < _SETTLED_CHIRP:
             break
-        found = searched(better, f"chirps_{turn}", found.catalogue, found.visits)
+        rival = searched(better, f"chirps_{turn}", found.catalogue, found.visits)
+        # A loud neighbour can take up part of a true chirp's track, so a chirp goes only if the data agree.
+        if len(better) < len(found.chirps) and _score(rival) < _score(found):
+            break
+        found = rival
     return replace(found, unfitted=unfitted)
 
 
