@@ -175,11 +175,11 @@ def test_known_binaries_far_apart_with_free_drifts(tmp_path):
     truth = paper.together(sources)
     known = {name: value for name, value in truth.items() if name[:-2] in ("frequency", *NAMES[2:4])}
     settings = {"injection_dict": truth, "prior_dict": known, "number_of_sources": 2, "sampler_kwargs": QUICK}
-    result, summary = run(None, tmp_path, **settings)
+    result, summary = run(None, tmp_path, zero_noise=True, **settings)
     assert summary["warnings"] == []
     assert result.injection_parameters == pytest.approx(truth, abs=0)
     for name in ("frequency_derivative_0", "frequency_derivative_1", "amplitude_0", "amplitude_1"):
-        assert abs(result.posterior[name].mean() - truth[name]) < 3.5 * result.posterior[name].std()
+        assert abs(result.posterior[name].mean() - truth[name]) < result.posterior[name].std()
 
 
 def test_a_sampler_that_misses_the_source_is_reported(examples, tmp_path):
