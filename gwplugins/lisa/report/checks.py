@@ -22,6 +22,7 @@ _CHUNK_BINS = 128
 _MOST_DRIFTS_TRIED = 20
 _NARROWEST_DRIFT = 1e-3  # In bins: a fixed drift stands in as a prior this wide.
 _CLEAR_EXCESS, _HARMFUL_SIDEBAND = 20.0, 5.0  # SNRs. Noise alone stays below the first in any stretch.
+_BRIEF = 0.1  # The share of the observation below which a chirp's crossing cannot be told from a burst.
 _CROWDED_BINS, _CROWD = 5, 20  # Blends appear where a crowd of this many has fewer bins than this for each.
 
 
@@ -120,10 +121,15 @@ def chirp_doubts(data: LisaData, chirps: Sequence[Chirp], subtracted: bool) -> l
         if subtracted
         else "It was not subtracted, so sources of the catalogue may be pieces of it."
     )
+    middle, width = data.frequencies.mean(), np.ptp(data.frequencies)
+    burst = (
+        f" It crosses the data quickly, near the time {(middle - frequency) / drift:.3g} s, so it may instead be a "
+        "glitch or a merger: then put that time in a gap-file."
+    ) * bool(width < _BRIEF * abs(drift) * data.response.duration)
     return [
         f"A source drifts by {drift:.4g} Hz/s, far outside the prior of frequency_derivative. Its best fit has an "
         f"SNR of {max(snrs):.0f} in these data, and a frequency of {1e3 * frequency:.6f} mHz at time zero.{others} "
-        f"{fate} To measure it, widen the prior and the band to hold those values."
+        f"{fate} To measure it, widen the prior and the band to hold those values.{burst}"
     ]
 
 

@@ -10,8 +10,10 @@ from gwplugins.lisa.data.simulate import empty_data, inject, random_sources
 from gwplugins.lisa.instrument.constants import YEAR
 from gwplugins.lisa.parameters import NAMES
 from gwplugins.lisa.priors import amplitude_range, drift_prior
+from gwplugins.lisa.report.checks import line_doubts
 from gwplugins.lisa.search.alternation import run_search
 from gwplugins.lisa.search.band import BandSearch, plan_windows
+from gwplugins.lisa.search.chirps.fitting import find_chirps
 from gwplugins.lisa.search.matching import band_signals
 from gwplugins.lisa.search.source_prior import SourcePrior
 from tests.lisa.files import model_noise, periodic_gaps
@@ -144,9 +146,21 @@ def test_a_glitch_is_warned_of_with_its_time(tmp_path):
     step, count, when = 150.0, 2**17, 2**15
     xyz = model_noise("scird", count, step)
     xyz[0, when] += np.sqrt(1.5 * count / step * noise_psd("scird", Response(), np.array([3e-3]))[0, 0])
-    np.save(tmp_path / "data.npy", np.vstack([step * np.arange(count), xyz]))
+    np.savez(tmp_path / "data.npz", t=step * np.arange(count), X=xyz[0], Y=xyz[1], Z=xyz[2])
     settings = {"noise_model": "scird", "response": "tdi1", "orbit_position": 0, "measurement": "fisher"}
-    summary = run(None, tmp_path, data_file=tmp_path / "data.npy", **settings, **BAND)[1]
+    summary = run(None, tmp_path, data_file=tmp_path / "data.npz", **settings, **BAND)[1]
     (warning,) = (one for one in summary["warnings"] if "glitch" in one)
     time = float(re.search(r"near the time (\S+) s", warning)[1])
     assert time == pytest.approx(step * when, abs=0.05 * step * count)
+
+
+def test_a_glitch_that_no_template_fits_is_warned_of_with_its_time():
+    """A spike comes at one time at all frequencies, which in a wide band no binary can imitate."""
+    data = inject(
+        empty_data(Response(), (3e-3, 3e-3 + 2048 / YEAR), "scird", channels=2), np.empty((0, 8)), 0
+    )
+    data = data.minus(3 * np.exp(-2j * np.pi * data.frequencies * 0.6 * YEAR) * np.ones((2, 1)))
+    chirps, lines = find_chirps(data, lambda _: 700 / YEAR**2, data.frequencies[[0, -1]])
+    assert chirps == []
+    (warning,) = line_doubts(lines)
+    assert float(re.search(r"near the time (\S+) s", warning)[1]) == pytest.approx(0.6 * YEAR, rel=0.02)
