@@ -41,7 +41,8 @@ class WindowQueue(Workers[tuple[Any, Any]]):
 
 def _take_turns(held: tuple[Any, Any], work: tuple[Callable[[Any, Any], Any], list[Any]]) -> dict[int, Any]:
     """The results, by their numbers, of those of a batch of numbered tasks that no other process takes first."""
-    (shared, taken), (function, batch), results = held, work, {}
+    (shared, taken), (function, batch) = held, work
+    results: dict[int, Any] = {}
     while True:
         with taken.get_lock():
             place, taken.value = taken.value, taken.value + 1
