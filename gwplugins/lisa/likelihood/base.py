@@ -18,7 +18,8 @@ from gwplugins.lisa.likelihood.proposals import BinJump, MirrorJump, MixtureDraw
 from gwplugins.lisa.likelihood.templates import Templates
 from gwplugins.lisa.parameters import INTRINSIC, labelled
 from gwplugins.lisa.priors import is_independent
-from gwplugins.lisa.search.modes import Guide, Mixture, find_guides
+from gwplugins.lisa.search.modes import Guide, find_guides, marginal
+from gwplugins.samplers.mixture import Mixture
 
 # Shares of a sampler's steps. Draws from the modes are independent and mostly accepted, so they get the most;
 # the map stands in for them where the search found no source.
@@ -171,17 +172,12 @@ class LisaLikelihood(Likelihood):
             if guide:
                 columns = [column for column, key in enumerate(keys) if key in sampled]
                 names = [keys[column] for column in columns]
-                own += mixture_moves(names, guide.cells.of(columns), priors, _MAP_SHARE[bool(guide.modes)])
-                own += (
-                    mixture_moves(
-                        names,
-                        (self.joint if self.number_of_sources == 1 else None) or guide.modes.of(columns),
-                        priors,
-                        _MODE_SHARE,
-                    )
-                    if guide.modes
-                    else []
+                own += mixture_moves(
+                    names, marginal(guide.cells, columns), priors, _MAP_SHARE[bool(guide.modes)]
                 )
+                if guide.modes:
+                    joint = self.joint if self.number_of_sources == 1 else None
+                    own += mixture_moves(names, joint or marginal(guide.modes, columns), priors, _MODE_SHARE)
             moves += self._extended(own, index, priors)
         return [(move, share / self.number_of_sources) for move, share in moves]
 

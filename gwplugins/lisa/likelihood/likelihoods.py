@@ -40,7 +40,7 @@ from gwplugins.lisa.parameters import (
     source_rows,
 )
 from gwplugins.lisa.priors import is_independent, prior_range
-from gwplugins.lisa.search.modes import Mixture
+from gwplugins.samplers.mixture import Mixture
 
 _MOST_DRAWN_AT_ONCE = 4
 _JOINT_SHARE, _OTHER_SHARE = (
@@ -189,7 +189,9 @@ class FStatisticLikelihood(LisaLikelihood):
         centre = np.array([best[key] for key in names])
         # A drift is often limited by its prior more than by the data, and then its posterior is not at the best fit.
         pull = 12 * ((low + high) / 2 - centre) / (high - low) ** 2 * ["derivative" in key for key in names]
-        return names, Mixture((centre + covariance @ pull)[None], covariance[None], np.ones(1))
+        return names, Mixture(
+            np.ones(1), (centre + covariance @ pull)[None], np.linalg.cholesky(covariance)[None]
+        )
 
     def reconstruct(self, samples: pd.DataFrame, rng: np.random.Generator | None = None) -> pd.DataFrame:
         """A copy of a posterior, with the best extrinsic parameters of each sample."""

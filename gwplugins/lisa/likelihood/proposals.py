@@ -10,7 +10,7 @@ import numpy as np
 from gwplugins.core.hints import Proposal
 from gwplugins.core.runtime.compiled import kernel
 from gwplugins.lisa.parameters import circular_amplitudes, extrinsic_parameters
-from gwplugins.lisa.search.modes import Mixture
+from gwplugins.samplers.mixture import Mixture
 
 Move = tuple[dict[str, float], float]
 FREEDOM = 5
@@ -101,14 +101,8 @@ class MixtureDraw:
 
     def __init__(self, names: Sequence[str], mixture: Mixture, angles: Collection[str]) -> None:
         self.names = tuple(names)
-        heights = mixture.weights / np.prod(np.diagonal(mixture.roots, axis1=1, axis2=2), axis=1)
-        tables = (
-            mixture.centres,
-            mixture.roots,
-            mixture.whiteners,
-            heights,
-            [name in angles for name in names],
-        )
+        heights, periodic = np.exp(mixture.log_heights[:, 0]), [name in angles for name in names]
+        tables = (mixture.means, mixture.roots, mixture.whitening.mT, heights, periodic)
         self._tables = tuple(map(np.ascontiguousarray, tables))
         self._thresholds = np.cumsum(mixture.weights)[:-1].tolist()
 
@@ -118,9 +112,8 @@ class MixtureDraw:
         log_hastings = _mixture_draw(
             point, rng.standard_normal(point.size + FREEDOM), component, *self._tables
         )
-        return dict(
-            zip(self.names, point.tolist(), strict=True)
-        ) if log_hastings > -math.inf else {}, log_hastings
+        changes = dict(zip(self.names, point.tolist(), strict=True))
+        return changes if log_hastings > -math.inf else {}, log_hastings
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,9 @@ from scipy.special import gammaln, logsumexp, softmax
 from gwplugins.lisa.likelihood.likelihoods import MarginalizedLikelihood
 from gwplugins.lisa.likelihood.proposals import FREEDOM
 from gwplugins.lisa.parameters import INTRINSIC, NAMES, all_keys
-from gwplugins.lisa.search.modes import Guide, Mixture
+from gwplugins.lisa.search.modes import Guide
 from gwplugins.posterior.weights import weights_effective_samples
+from gwplugins.samplers.mixture import Mixture, moments
 
 _DRAWS = 250
 _ROUNDS = range(3, 7)  # At least and at most.
@@ -84,14 +85,12 @@ def relearnt(mixture: Mixture, priors: PriorDict, posterior: pd.DataFrame) -> Mi
     """
     names = [key for key in all_keys(INTRINSIC, len(priors) // len(NAMES)) if key in priors.non_fixed_keys]
     points, angles = posterior[names].to_numpy(float), _circles(names, priors)
-    usual = mixture.covariances[mixture.weights.argmax()]
+    usual = mixture.roots[mixture.weights.argmax()]
     for _ in range(_NEW_COMPONENTS):
         density = logsumexp(_log_parts(mixture, _offsets(mixture, points, angles)), axis=0)
         centre = points[np.argmax(posterior["log_likelihood"].to_numpy() - density)]
         weights = np.append(mixture.weights * (1 - _LEAST_WEIGHT), _LEAST_WEIGHT)
-        mixture = Mixture(
-            np.vstack([mixture.centres, centre]), np.vstack([mixture.covariances, [usual]]), weights
-        )
+        mixture = Mixture(weights, np.vstack([mixture.means, centre]), np.vstack([mixture.roots, [usual]]))
         offsets = _offsets(mixture, points, angles)
         mixture = _updated(
             mixture, offsets, softmax(_log_parts(mixture, offsets), axis=0) * _DRAWS / len(points)
@@ -105,7 +104,7 @@ def _circles(names: Sequence[str], priors: PriorDict) -> np.ndarray:
 
 def _offsets(mixture: Mixture, points: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """From each centre to each point, the short way round for the ``angles``."""
-    offsets = points - mixture.centres[:, None]
+    offsets = points - mixture.means[:, None]
     offsets[..., angles] = (offsets[..., angles] + np.pi) % (2 * np.pi) - np.pi
     return offsets
 
@@ -114,55 +113,49 @@ def _split(mixture: Mixture, names: Sequence[str]) -> Mixture:
     """A lone source's one component as three along its latitude, in which a posterior bends near the ecliptic."""
     if "ecliptic_latitude" not in names:
         return mixture
-    covariance, column = mixture.covariances[0], names.index("ecliptic_latitude")
+    covariance, column = mixture.roots[0] @ mixture.roots[0].T, names.index("ecliptic_latitude")
     step = _SPLIT * covariance[column] / np.sqrt(covariance[column, column])
-    narrower = covariance - np.outer(step, step) / 2
-    return Mixture(
-        mixture.centres + np.outer([0, 1, -1], step), np.array([narrower] * 3), np.array([0.4, 0.3, 0.3])
-    )
+    narrower = np.array([np.linalg.cholesky(covariance - np.outer(step, step) / 2)] * 3)
+    return Mixture(np.array([0.4, 0.3, 0.3]), mixture.means + np.outer([0, 1, -1], step), narrower)
 
 
 def _with_other_modes(main: Mixture, guides: Sequence[Guide], columns: list[int]) -> Mixture:
     """Add a component for each other mode of each source, with the rest of the group at its best fit."""
     modes = [guide.modes for guide in guides if guide.modes]
-    centres, covariances, weights = list(main.centres), list(main.covariances), list(main.weights)
+    weights, means, roots = list(main.weights), list(main.means), list(main.roots)
     for index, own in enumerate(modes):
         for row in range(1, len(own.weights)):
             picks = [(one, row if other == index else 0) for other, one in enumerate(modes)]
-            centres.append(np.concatenate([one.centres[pick] for one, pick in picks])[columns])
-            covariances.append(
-                block_diag(*(one.covariances[pick] for one, pick in picks))[np.ix_(columns, columns)]
-            )
             weights.append(own.weights[row] / own.weights[0])
-    return Mixture(np.array(centres), np.array(covariances), np.array(weights) / sum(weights))
+            means.append(np.concatenate([one.means[pick] for one, pick in picks])[columns])
+            rows = block_diag(*(one.roots[pick] for one, pick in picks))[columns]
+            roots.append(np.linalg.cholesky(rows @ rows.T))
+    return Mixture(np.array(weights) / sum(weights), np.array(means), np.array(roots))
 
 
 def _draw(mixture: Mixture, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Points, and their offsets from their components' centres."""
     components = rng.choice(len(mixture.weights), _DRAWS, p=mixture.weights)
-    normals = rng.standard_normal((_DRAWS, mixture.centres.shape[1]))
+    normals = rng.standard_normal((_DRAWS, mixture.means.shape[1]))
     normals *= np.sqrt(FREEDOM / rng.chisquare(FREEDOM, (_DRAWS, 1)))
     offsets = np.einsum("nij,nj->ni", mixture.roots[components], normals)
-    return mixture.centres[components] + offsets, offsets
+    return mixture.means[components] + offsets, offsets
 
 
 def _log_parts(mixture: Mixture, offsets: np.ndarray) -> np.ndarray:
     """ln of each component's term of the density, from the points' offsets as (components, points, dimensions)."""
     size = offsets.shape[-1]
-    squares = np.sum((offsets @ mixture.whiteners.transpose(0, 2, 1)) ** 2, axis=-1)
+    squares = np.sum((offsets @ mixture.whitening) ** 2, axis=-1)
     constant = gammaln((FREEDOM + size) / 2) - gammaln(FREEDOM / 2) - size / 2 * np.log(FREEDOM * np.pi)
-    heights = np.log(mixture.weights) - np.log(np.diagonal(mixture.roots, axis1=1, axis2=2)).sum(axis=1)
-    return (constant + heights)[:, None] - (FREEDOM + size) / 2 * np.log1p(squares / FREEDOM)
+    return constant + mixture.log_heights - (FREEDOM + size) / 2 * np.log1p(squares / FREEDOM)
 
 
 def _updated(mixture: Mixture, offsets: np.ndarray, shares: np.ndarray) -> Mixture:
     """The components moved towards their draws, whose ``shares`` (components, points) sum to the effective draws."""
     counts, memory = shares.sum(axis=1), _MEMORY * offsets.shape[-1]
-    shifts = np.einsum("kn,kni->ki", shares, offsets) / (counts + memory)[:, None]
-    centred = offsets - shifts[:, None]
-    old = mixture.covariances + shifts[:, :, None] * shifts[:, None]
-    scatter = (shares[..., None] * centred).transpose(0, 2, 1) @ centred + memory * old
+    # Each component is a group of its own, and its memory is so many more draws with its old moments.
+    shifts, scatter = (part[:, 0] for part in moments(offsets, shares[:, None], counts[:, None] + memory))
+    scatter += memory * (mixture.roots @ mixture.roots.mT + shifts[:, :, None] * shifts[:, None])
     weights = np.maximum((counts + memory * mixture.weights) / (counts.sum() + memory), _LEAST_WEIGHT)
-    return Mixture(
-        mixture.centres + shifts, scatter / (counts + memory)[:, None, None], weights / weights.sum()
-    )
+    roots = np.linalg.cholesky(scatter / (counts + memory)[:, None, None])
+    return Mixture(weights / weights.sum(), mixture.means + shifts, roots)

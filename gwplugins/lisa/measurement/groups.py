@@ -256,7 +256,7 @@ def joined_result(
 def _frequency_prior(guide: Guide, data: LisaData) -> Uniform:
     """A few bins around a source's modes, which is what makes it this source and no other."""
     assert guide.modes is not None
-    centres, errors = guide.modes.centres[:, 0], np.sqrt(guide.modes.covariances[:, 0, 0])
+    centres, errors = guide.modes.means[:, 0], np.linalg.norm(guide.modes.roots[:, 0], axis=1)
     pad = 6 * errors + 1 / min(data.response.duration, YEAR)
     return Uniform(float((centres - pad).min()), float((centres + pad).max()))
 

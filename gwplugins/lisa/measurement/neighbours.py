@@ -44,7 +44,7 @@ def nuisance_directions(fit: Fit, places: np.ndarray, guides: list[Guide]) -> tu
     rows, own = _directions(fit, others), []
     for place, guide in zip(places, guides, strict=True):
         assert guide.modes is not None
-        for centre in guide.modes.centres[guide.modes.weights > _LEAST_MODE_WEIGHT]:
+        for centre in guide.modes.means[guide.modes.weights > _LEAST_MODE_WEIGHT]:
             mode = fit_amplitudes(fit.data, fit.space, fit.residual + fit.signals[place], centre[None])
             own.append(_directions(mode, [0]))
     directions, correlations, _ = np.linalg.svd(rows @ np.vstack(own).T, full_matrices=False)

@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from bilby.core.prior import DeltaFunction, Prior
 
 from gwplugins.core.errors import InputError
-from gwplugins.core.numerics.linear import project_fisher
+from gwplugins.core.numerics.linear import inverse_root, project_fisher
 from gwplugins.lisa.data.spectra import LisaData
 from gwplugins.lisa.parameters import INTRINSIC, labelled
 from gwplugins.lisa.priors import amplitude_range, default_priors, exchangeable_sources, prior_range
@@ -17,6 +16,7 @@ from gwplugins.lisa.search.fit import Fit, fit_amplitudes
 from gwplugins.lisa.search.settings import SearchSettings
 from gwplugins.lisa.search.source_prior import SourcePrior
 from gwplugins.lisa.search.window import WindowSearch
+from gwplugins.samplers.mixture import Mixture
 
 _MODE_RANGE = 12.0
 """Modes whose ln evidence is further than this below the best one's are dropped."""
@@ -28,47 +28,31 @@ _MODE_TEMPERING, _LEAST_MODE_WEIGHT = 0.7, 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
-    """Centres (n, d), covariances (n, d, d) and weights. In a `Guide`, d is the four intrinsic parameters."""
-
-    centres: np.ndarray
-    covariances: np.ndarray
-    weights: np.ndarray
-
-    @cached_property
-    def roots(self) -> np.ndarray:
-        """The covariances' Cholesky factors."""
-        return np.linalg.cholesky(self.covariances)
-
-    @cached_property
-    def whiteners(self) -> np.ndarray:
-        """The inverses of the `roots`, whose rows differ in scale by many orders of magnitude."""
-        scale = np.linalg.norm(self.roots, axis=2)
-        return np.linalg.inv(self.roots / scale[:, :, None]) / scale[:, None, :]
-
-    def of(self, columns: list[int]) -> "Mixture":
-        """The mixture of some of the parameters."""
-        return Mixture(self.centres[:, columns], self.covariances[:, columns][:, :, columns], self.weights)
-
-
-@dataclass(frozen=True, eq=False)
 class Guide:
-    """Where one source's chain should start, the cells of its map, and its refined modes if it was found."""
+    """Where one source's chain should start, the cells of its map, and its refined modes if it was found.
+
+    The mixtures are of all four intrinsic parameters, fixed or not, so only their `marginal` has a density.
+    """
 
     start: np.ndarray
     cells: Mixture
     modes: Mixture | None = None
 
 
-def intrinsic_covariance(fit: Fit) -> np.ndarray:
-    """The Fisher covariance of a lone source's four intrinsic parameters, no wider than their priors."""
+def marginal(mixture: Mixture, columns: list[int]) -> Mixture:
+    """The mixture of some of the parameters."""
+    rows = mixture.roots[:, columns]
+    return Mixture(mixture.weights, mixture.means[:, columns], np.linalg.cholesky(rows @ rows.mT))
+
+
+def _intrinsic_root(fit: Fit) -> np.ndarray:
+    """A root of the Fisher covariance of a lone source's four intrinsic parameters, no wider than their priors."""
     space = fit.space
     widths = np.ptp(space.bounds(fit.sources), axis=0)[0, space.free]
     precision = project_fisher(fit.fisher, range(widths.size)) * np.outer(widths, widths)
-    covariance = np.zeros((4, 4))
-    inverse = np.linalg.inv(precision + 12 * np.eye(widths.size))
-    covariance[np.ix_(space.free, space.free)] = inverse * np.outer(widths, widths)
-    return covariance
+    root = np.zeros((4, 4))
+    root[space.free, : widths.size] = widths[:, None] * inverse_root(precision + 12 * np.eye(widths.size), 0)
+    return root
 
 
 def map_cells(search: WindowSearch, target: np.ndarray, band: tuple[float, float] | None = None) -> Mixture:
@@ -79,8 +63,7 @@ def map_cells(search: WindowSearch, target: np.ndarray, band: tuple[float, float
     root[0, 1] = -root[1, 1] * search.data.response.middle_time
     top = peaks.values[0]
     weights = np.exp((peaks.values - top) * _MAP_CONTRAST / max(top, _MAP_CONTRAST))
-    covariances = np.broadcast_to(root @ root.T, (weights.size, 4, 4))
-    return Mixture(peaks.sources, covariances, weights / weights.sum())
+    return Mixture(weights / weights.sum(), peaks.sources, np.broadcast_to(root, (weights.size, 4, 4)))
 
 
 def source_guide(search: WindowSearch, index: int) -> Guide:
@@ -90,11 +73,11 @@ def source_guide(search: WindowSearch, index: int) -> Guide:
     fits = [fit for fit in fits if fit.log_evidence >= fits[0].log_evidence - _MODE_RANGE]
     logs = np.array([fit.log_evidence for fit in fits])
     weights = np.exp(_MODE_TEMPERING * (logs - logs.max())) + _LEAST_MODE_WEIGHT
-    modes = Mixture(
+    means, roots = (
         np.array([fit.sources[0] for fit in fits]),
-        np.array([intrinsic_covariance(fit) for fit in fits]),
-        weights / weights.sum(),
+        np.array([_intrinsic_root(fit) for fit in fits]),
     )
+    modes = Mixture(weights / weights.sum(), means, roots)
     return Guide(source, map_cells(search, target, search.around(source)), modes)
 
 

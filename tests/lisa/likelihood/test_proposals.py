@@ -8,7 +8,8 @@ from scipy.stats import kstest
 from gwplugins.lisa import FullLikelihood
 from gwplugins.lisa.likelihood.proposals import BinJump, MirrorJump, MixtureDraw, WithAmplitudes
 from gwplugins.lisa.parameters import EXTRINSIC
-from gwplugins.lisa.search.modes import Mixture
+from gwplugins.lisa.search.modes import marginal
+from gwplugins.samplers.mixture import Mixture
 from tests.lisa import paper
 
 
@@ -44,9 +45,9 @@ def test_mixture_draws_across_the_edge_of_the_longitude():
     roots = np.array([np.diag([1e-6, 0, 0.5, 2.5]), np.diag([4e-7, 0, 0.9, 0.8])])
     roots[0, 2, 0] = 0.4
     centres = np.array([[1.001e-3, 0, 0.4, 0.1], [1.0025e-3, 0, -0.5, 4.0]])
-    mixture = Mixture(centres, roots @ roots.transpose(0, 2, 1), np.array([0.7, 0.3]))
+    mixture = Mixture(np.array([0.7, 0.3]), centres, roots)
     check_prior_is_kept(
-        MixtureDraw(names, mixture.of([0, 2, 3]), names[2:]), {name: priors[name] for name in names}
+        MixtureDraw(names, marginal(mixture, [0, 2, 3]), names[2:]), {name: priors[name] for name in names}
     )
 
 
