@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from gwplugins.core.errors import InputError
+from gwplugins.core.errors import InputError, check_range
 from gwplugins.core.options import RunOptions, declarations, option
 from gwplugins.lisa.instrument.constants import HIGHEST_FREQUENCY, LOWEST_FREQUENCY
 
@@ -105,14 +105,10 @@ class LisaOptions(RunOptions):
 
     def __post_init__(self) -> None:
         self._check_band()
-        for key, value, low, high in (
-            ("posterior-samples", self.posterior_samples, 100, 100_000),
-            ("map-spacing", self.map_spacing, 0.3, 5),
-            ("random-sources", self.random_sources, 0, MOST_RANDOM_SOURCES),
-            ("minimum-log-bayes-factor", self.minimum_log_bayes_factor, -3, math.inf),
-        ):
-            if not low <= value <= high:
-                raise InputError(f"{key} is {value}, but must lie from {low} to {high}.")
+        check_range("posterior-samples", self.posterior_samples, 100, 100_000)
+        check_range("map-spacing", self.map_spacing, 0.3, 5)
+        check_range("random-sources", self.random_sources, 0, MOST_RANDOM_SOURCES)
+        check_range("minimum-log-bayes-factor", self.minimum_log_bayes_factor, -3, math.inf)
         if not 0 < self.random_snr[0] <= self.random_snr[1] < 1e6:
             raise InputError(
                 f"random-snr is {list(self.random_snr)}. Give a positive minimum, then a maximum."
@@ -160,11 +156,8 @@ class LisaOptions(RunOptions):
 
     def _check_band(self) -> None:
         low, high = self.minimum_frequency, self.maximum_frequency
-        for key, value in (("minimum-frequency", low), ("maximum-frequency", high)):
-            if value is not None and not LOWEST_FREQUENCY <= value <= HIGHEST_FREQUENCY:
-                raise InputError(
-                    f"{key} is {value:g}, but must lie from {LOWEST_FREQUENCY} to {HIGHEST_FREQUENCY}, in Hz."
-                )
+        check_range("minimum-frequency, in Hz,", low, LOWEST_FREQUENCY, HIGHEST_FREQUENCY)
+        check_range("maximum-frequency, in Hz,", high, LOWEST_FREQUENCY, HIGHEST_FREQUENCY)
         if low is None or high is None:
             if low != high or self.number_of_sources == "auto" or self.random_sources:
                 raise InputError("Give both minimum-frequency and maximum-frequency, in Hz.")

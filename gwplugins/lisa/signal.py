@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from bilby.core.prior import PriorDict, Uniform
 
-from gwplugins.core.errors import InputError, suggestion
+from gwplugins.core.errors import check_known, check_range
 from gwplugins.lisa.data.simulate import empty_data
 from gwplugins.lisa.instrument.constants import HIGHEST_FREQUENCY, LOWEST_FREQUENCY, YEAR
 from gwplugins.lisa.instrument.noise import MODELS, default_model
@@ -41,15 +41,10 @@ class GalacticBinary:
         duration: float = YEAR,
         confusion: bool = False,
     ) -> None:
-        for name in parameters or {}:
-            if name not in NAMES:
-                raise InputError(f"A galactic binary has no parameter '{name}'.{suggestion(name, NAMES)}")
+        check_known(parameters or {}, NAMES, "A galactic binary has no parameter")
         self._fiducial = _FIDUCIAL | {name: float(value) for name, value in (parameters or {}).items()}
         frequency, drift = self._fiducial["frequency"], self._fiducial["frequency_derivative"]
-        if not LOWEST_FREQUENCY <= frequency <= HIGHEST_FREQUENCY:
-            raise InputError(
-                f"frequency is {frequency:g} Hz, but must lie from {LOWEST_FREQUENCY} to {HIGHEST_FREQUENCY} Hz."
-            )
+        check_range("frequency, in Hz,", frequency, LOWEST_FREQUENCY, HIGHEST_FREQUENCY)
         noise_model = noise_model or default_model(response)
         if noise_model not in MODELS and Path(noise_model).is_file():
             noise_model = Path(noise_model)

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from gwplugins.core.errors import InputError, suggestion
+from gwplugins.core.errors import InputError, check_known
 from gwplugins.core.options import RunOptions
 from gwplugins.core.storage import hdf
 from gwplugins.core.text.rows import read_rows
@@ -79,10 +79,8 @@ def injected_sources(
             injections = _numbered(injections[0], where)
         table = pd.DataFrame(injections)
     unread = [str(name) for name in table if _standard(str(name), where) is None]
-    if unread and path is None:
-        raise InputError(
-            f"injection-dict: a source has no parameter '{unread[0]}'.{suggestion(unread[0], NAMES)}"
-        )
+    if path is None:
+        check_known(unread, NAMES, "injection-dict: a source has no parameter")
     rows, filled = _source_table(table, where, rng)
     if unread := [name for name in unread if not _LABELS.fullmatch(name)]:
         message = f"{where}: the columns {', '.join(unread)} were not read."

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gwplugins.core.errors import InputError, suggestion
+from gwplugins.core.errors import InputError, check_known
 from gwplugins.core.text.tables import read_numbers
 from gwplugins.lisa.instrument.constants import ARM_TIME, SPEED_OF_LIGHT, YEAR
 from gwplugins.lisa.instrument.response import Response
@@ -32,6 +32,8 @@ def noise_psd(
     confusion
         Add the foreground of unresolved galactic binaries.
     """
+    if not isinstance(model, Path):
+        check_known([model], MODELS, "There is no noise model called")
     frequencies = np.asarray(frequencies, dtype=float)
     x = 2 * np.pi * response.arms[0] * frequencies
     # The power in A or E for unit power in channel I or II, in the low-frequency limit.
@@ -40,8 +42,6 @@ def noise_psd(
     is_strain = response.name == "low-frequency"
     if isinstance(model, Path):
         psd = _tabulated(model, frequencies, len(response.channels))
-    elif model not in MODELS:
-        raise InputError(f"There is no noise model called '{model}'.{suggestion(model, MODELS)}")
     elif model == "cornish-crowder":
         if not is_strain:
             raise InputError(

@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from gwplugins.core.errors import InputError, suggestion
+from gwplugins.core.errors import InputError, check_known
 from gwplugins.lisa.instrument import response_kernels as kernels
 from gwplugins.lisa.instrument.constants import LONGEST_DURATION, ORBIT_TIME, SHORTEST_DURATION, YEAR
 from gwplugins.lisa.instrument.gaps import TAIL_BINS, Gaps
@@ -83,8 +83,7 @@ class Response:
     gaps: Gaps | None = None
 
     def __post_init__(self) -> None:
-        if self.name not in KINDS:
-            raise InputError(f"There is no response called '{self.name}'.{suggestion(self.name, KINDS)}")
+        check_known([self.name], KINDS, "There is no response called")
         if not SHORTEST_DURATION <= self.duration <= LONGEST_DURATION:
             raise InputError(
                 f"duration is {self.duration:g} s, but must lie between {SHORTEST_DURATION:.4g} s and 10 years. "
