@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from gwplugins.core.errors import InputError, check_known
+from gwplugins.core.errors import InputError, check_known, naming
 from gwplugins.core.options import RunOptions
 from gwplugins.core.storage import hdf
 from gwplugins.core.text.rows import read_rows
@@ -96,7 +96,7 @@ def injected_sources(
 
 def _other_layout(path: Path, notes: list[str]) -> pd.DataFrame | None:
     """The table of an HDF5 or NumPy file, or of text without a header; None for text that names its columns."""
-    try:
+    with naming(path, ValueError, EOFError):
         if h5py.is_hdf5(path):
             with hdf.opened(path) as file:
                 tables = [file, *(hdf.member(file, name) for name in file)]
@@ -118,8 +118,6 @@ def _other_layout(path: Path, notes: list[str]) -> pd.DataFrame | None:
             array = np.load(path, allow_pickle=False)
             if array.dtype.names:
                 return pd.DataFrame(array.ravel())
-    except (InputError, ValueError, EOFError) as error:
-        raise InputError(f"{path}: {error}") from error
     if path.suffix.lower() != ".npy":
         if path.suffix.lower() == ".json" or (rows := read_rows(path)).titles or rows.comments:
             return None

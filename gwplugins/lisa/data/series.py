@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from gwplugins.core.errors import InputError
+from gwplugins.core.errors import InputError, naming
 from gwplugins.core.storage import hdf
 from gwplugins.core.text.rows import read_rows
 from gwplugins.core.text.tables import read_table
@@ -59,7 +59,7 @@ class TdiSeries:
 def read_series(path: Path, options: LisaOptions) -> TdiSeries:
     """Read a ``data-file``. Samples that are missing, not finite, masked, or zero in every channel are gaps."""
     record: dict[str, float | str] = {}
-    try:
+    with naming(path, TypeError, ValueError, EOFError, zipfile.BadZipFile):
         if h5py.is_hdf5(path):
             with hdf.opened(path) as file:
                 name = options.data_table or _find_table(file)
@@ -70,8 +70,6 @@ def read_series(path: Path, options: LisaOptions) -> TdiSeries:
         else:
             name, tables = "", [_numpy_columns(path) if _is_numpy(path) else _text_columns(path)]
         return _assemble(tables, record, name in SERIES, options)
-    except (InputError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from error
 
 
 def _find_table(file: h5py.File) -> str:

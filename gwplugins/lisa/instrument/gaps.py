@@ -22,9 +22,8 @@ from gwplugins.core.errors import InputError
 TAIL_BINS = 2048
 """How far beyond its band a source's tails are followed, at the least, when it is simulated or subtracted."""
 _MOST_COEFFICIENTS = 2**17
-_FAINTEST_SIDEBAND = (
-    3e-3  # Followed out to this amplitude: a source of SNR 1,000 then leaves none above SNR 3.
-)
+_FAINTEST_SIDEBAND = 3e-3
+"""Followed out to this amplitude: a source of SNR 1,000 then leaves none above SNR 3."""
 _LONGEST_TAPER = 0.02  # Of the mean stretch between gaps, which bounds the data lost to tapers.
 _LEAST_DUTY = 0.3
 _SIMULATED_SAMPLES = 2**20

@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
-from gwplugins.core.errors import InputError
+from gwplugins.core.errors import InputError, naming
 from gwplugins.core.storage import hdf
 from gwplugins.lisa.instrument.constants import ARM_TIME, ORBIT_TIME, SPEED_OF_LIGHT, YEAR
 
@@ -21,9 +21,8 @@ LINKS = ((0, 1), (1, 2), (2, 0), (0, 2), (1, 0), (2, 1))
 _DAY = 86400.0
 _LONGEST_STEP = 10 * _DAY  # A cubic spline is then good to 1e-3 light-seconds, or 2e-4 rad at 30 mHz.
 _SLACK = 2 * _DAY  # lisaorbits' default file ends 16 hours short of a year.
-_CONTINUED = (
-    0.6 * YEAR
-)  # A template's end corrections take four samples beyond the data, a month apart at most.
+_CONTINUED = 0.6 * YEAR
+"""A template's end corrections take four samples beyond the data, a month apart at most."""
 _OBLIQUITY = np.radians(23.4392911)
 _LARGEST_TILT = np.radians(3.0)
 _ARM_TOLERANCE = 0.05
@@ -164,17 +163,14 @@ class TabulatedOrbit:
 
 def read_orbit(path: str | Path) -> TabulatedOrbit:
     """Read a file of lisaorbits, of version 2 or later. Equatorial coordinates are turned to ecliptic ones."""
-    try:
-        with hdf.opened(Path(path)) as file:
-            table = hdf.member(file, "tcb/x")
-            if table is None or getattr(table, "shape", ())[1:] != (3, 3) or {"t0", "dt"} - set(file.attrs):
-                raise InputError("a file of lisaorbits 2 has the table tcb/x, and the attributes t0 and dt.")
-            # Files for time-domain simulations can be sampled every few seconds, which a spline does not need.
-            stride = max(int(min(_DAY / float(file.attrs["dt"]), len(table) / 8)), 1)
-            times = float(file.attrs["t0"]) + float(file.attrs["dt"]) * np.arange(0, len(table), stride)
-            return TabulatedOrbit(times, _ecliptic(table[::stride] / SPEED_OF_LIGHT))
-    except (InputError, TypeError, ValueError, ZeroDivisionError) as error:
-        raise InputError(f"{path}: {error}") from error
+    with naming(path, TypeError, ValueError, ZeroDivisionError), hdf.opened(Path(path)) as file:
+        table = hdf.member(file, "tcb/x")
+        if table is None or getattr(table, "shape", ())[1:] != (3, 3) or {"t0", "dt"} - set(file.attrs):
+            raise InputError("a file of lisaorbits 2 has the table tcb/x, and the attributes t0 and dt.")
+        # Files for time-domain simulations can be sampled every few seconds, which a spline does not need.
+        stride = max(int(min(_DAY / float(file.attrs["dt"]), len(table) / 8)), 1)
+        times = float(file.attrs["t0"]) + float(file.attrs["dt"]) * np.arange(0, len(table), stride)
+        return TabulatedOrbit(times, _ecliptic(table[::stride] / SPEED_OF_LIGHT))
 
 
 def _ecliptic(positions: np.ndarray) -> np.ndarray:

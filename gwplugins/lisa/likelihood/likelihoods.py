@@ -43,10 +43,8 @@ from gwplugins.lisa.priors import is_independent, prior_range
 from gwplugins.samplers.mixture import Mixture
 
 _MOST_DRAWN_AT_ONCE = 4
-_JOINT_SHARE, _OTHER_SHARE = (
-    0.45,
-    0.6,
-)  # The joint draw's share of the steps, and the factor on the other moves'.
+_JOINT_SHARE, _OTHER_SHARE = 0.45, 0.6
+"""The joint draw's share of the steps, and the factor on the other moves'."""
 _ALONE = np.zeros(1, dtype=np.int64)
 
 

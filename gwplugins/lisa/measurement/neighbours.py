@@ -8,9 +8,8 @@ from gwplugins.lisa.search.modes import Guide
 
 _ENTANGLED = 0.7  # Above this correlation, first order in a neighbour's parameters is too rough.
 _LARGEST_GROUP = 3
-_NEGLIGIBLE_CORRELATION = (
-    0.04  # A neighbour's direction that is correlated less widens an error by under 0.1%.
-)
+_NEGLIGIBLE_CORRELATION = 0.04
+"""A neighbour's direction that is correlated less widens an error by under 0.1%."""
 _LEAST_MODE_WEIGHT = 0.05
 
 

@@ -29,10 +29,8 @@ from gwplugins.lisa.search.window import WindowSearch
 
 MARGIN = 2.5
 """How far a window's data reach beyond its core, in half-widths of a source."""
-_CORE, _LEAST_CORE_BINS = (
-    6,
-    128,
-)  # In half-widths, and in bins. A core over two margins wide parts its neighbours.
+_CORE, _LEAST_CORE_BINS = 6, 128
+"""In half-widths, and in bins. A core over two margins wide parts its neighbours."""
 _SWEEPS = 3
 _LARGEST_MAP = 1e12
 _HARMLESS_SNR = 3.0  # A sideband this weak is neither found nor biases what is.

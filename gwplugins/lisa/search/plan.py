@@ -15,9 +15,8 @@ from gwplugins.lisa.search.source_prior import SourcePrior
 _SLOW_MAPS = 3e10
 _COARSEST_SPACING = 2
 _PROBES = 9
-_FAINTEST_PROMISED = (
-    12.0  # A stacked map that misses sources louder than this deserves a warning, not a note.
-)
+_FAINTEST_PROMISED = 12.0
+"""A stacked map that misses sources louder than this deserves a warning, not a note."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,8 @@ from tqdm.auto import tqdm
 
 from gwplugins.core.runtime.workers import Workers
 
-_BATCH = (
-    32  # Tasks for each process. It bounds the work that goes on after an error, or after the parent's death.
-)
+_BATCH = 32
+"""Tasks for each process. It bounds the work that goes on after an error, or after the parent's death."""
 
 
 class WindowQueue(Workers[tuple[Any, Any]]):

@@ -7,9 +7,8 @@ from gwplugins.lisa.search.maps import CoherentMap, FStatisticMap
 from gwplugins.lisa.search.source_prior import SourcePrior
 from gwplugins.lisa.search.stacked_map import Lattices, StackedMap, stacked_lattices
 
-_LARGEST_COHERENT_MAP = (
-    1e7  # Values, which take a twentieth of a second. That is reached near 6 mHz in one year.
-)
+_LARGEST_COHERENT_MAP = 1e7
+"""Values, which take a twentieth of a second. That is reached near 6 mHz in one year."""
 _LARGEST_WIDE_MAP, _WIDE_SPACING = 1e6, 1.3
 
 

@@ -15,13 +15,10 @@ from gwplugins.lisa.parameters import EXTRINSIC, INTRINSIC
 from gwplugins.lisa.priors import drift_prior, is_independent, prior_range
 
 FAST_SHARE = 1e-3  # The chance of a drift beyond the prior. With its wider range, it costs about 12 in ln L.
-_FAST_BINS = (
-    30  # Such a drift reaches twice the prior's and this many bins more: as far as a window's margins.
-)
-_EDGE_SHARE, _EDGE_BINS = (
-    0.05,
-    0.02,
-)  # A drift this near the prior is within it, since windows' priors differ a little.
+_FAST_BINS = 30
+"""Such a drift reaches twice the prior's and this many bins more: as far as a window's margins."""
+_EDGE_SHARE, _EDGE_BINS = 0.05, 0.02
+"""A drift this near the prior is within it, since windows' priors differ a little."""
 _POLE = np.pi / 2 - 1e-4
 _QUANTILES = np.linspace(0, 1, 513)
 _FIRST = np.zeros(1, dtype=np.int64)

@@ -29,9 +29,8 @@ _SHARED_BAND = 0.2  # The coupling of two pieces of one source.
 _ROUNDS = 6
 _SAME_PEAK = 0.5  # The rms phase, in radians, within which two fits are one.
 _BLENDED = 0.6  # The `entanglement` above which two sources may be a wrong split of their sum.
-_FAINTEST_FAST = (
-    15.0  # The ln L of the best fit within the prior, below which a faster source cannot be told.
-)
+_FAINTEST_FAST = 15.0
+"""The ln L of the best fit within the prior, below which a faster source cannot be told."""
 _BINS_PER_SOURCE = 2.5
 """A source has eight parameters, and a bin of A and E holds four numbers: no fit can be much denser than this."""
 _gain, _fit_quality = attrgetter("gain"), attrgetter("log_likelihood")

@@ -129,7 +129,7 @@ def test_a_noise_table_reproduces_its_model(tmp_path):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"maximum_frequency": 2.02}, "maximum-frequency is 2.02"),
+        ({"maximum_frequency": 2.02}, "maximum-frequency, in Hz, must be from 0.0001 to 0.03, not 2.02"),
         ({"maximum_frequency": 1e-3}, "must be below"),
         ({"maximum_frequency": None}, "Give both"),
         ({"duration": 1}, "in seconds"),

@@ -35,13 +35,11 @@ _FASTEST_HOPPED = 2000  # In bins. Beyond it a round takes tens of seconds.
 _MISFIT = 1.5  # The power left along a track, over the noise's, above which its fit may be on the wrong peak.
 _NEARLY = 0.8  # A map gives a drift to better than this share.
 _REWEIGHTINGS, _MOST_IN_A_STRETCH = 3, 4
-_LEAST_LOG_LIKELIHOOD = (
-    30.0  # Against the flattened data. Any less, and its pieces are too faint to be found.
-)
+_LEAST_LOG_LIKELIHOOD = 30.0
+"""Against the flattened data. Any less, and its pieces are too faint to be found."""
 _PARTS, _LEAST_SHARE = 4, 0.4  # Each of so many parts of a track must show this share of the fit's amplitude.
-_UNMISTAKABLE = (
-    1.6  # A line with this many times the power that chance allows is warned of, if nothing fits it.
-)
+_UNMISTAKABLE = 1.6
+"""A line with this many times the power that chance allows is warned of, if nothing fits it."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,10 +21,8 @@ _SMOOTHING = 9  # The bins whose mean power stands for the noise: fewer than any
 _PARTS = 4  # Of a line. The loudest is ignored, since an ordinary source may cross it there.
 _CHANCE = 1e-7  # That noise gives one line enough power. A stretch has about a thousand independent ones.
 _TAPER = 0.2  # The share of the time that is tapered, or the tails of a loud source would be an upright line.
-_SHORT, _LEVEL = (
-    6.0,
-    0.5,
-)  # The drifts of a short line and of a level one, over the slowest that is looked for.
+_SHORT, _LEVEL = 6.0, 0.5
+"""The drifts of a short line and of a level one, over the slowest that is looked for."""
 _CONTRAST = 1.3  # Of a short line over the level ones. Chance alignments seldom reach it.
 _SLOPES = 41  # Tried at each step of `sharpened`.
 _WIDEST_RATIO = 4.0  # Between those slopes and the line's.

@@ -29,9 +29,8 @@ _SETTLED_CHIRP = 3.0  # The SNR of a change of the chirps that is too small to m
 _PIECE_MARGIN = 2.0  # In extents of the fastest source that is followed: enough for one three times as fast.
 _PEELING = 3.0  # The ratio of ln B between the surest sources of a chain and those that are tried next.
 _OCCAM = 15.0  # In ln L, for a source. A chirp pays twice that, for its far wider prior.
-_LOUDEST_PIECE = (
-    20.0  # The SNR up to which a source may be a piece of a chirp that louder sources had hidden.
-)
+_LOUDEST_PIECE = 20.0
+"""The SNR up to which a source may be a piece of a chirp that louder sources had hidden."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,15 +27,11 @@ _STEPS, _REWEIGHTINGS = 2, 3  # Of the places in a round, and of the amplitudes 
 _NEWCOMERS, _PEAKS = 8, 300  # The trial sources added in a round, from so many cells of the map.
 _LEAST_PEAK = 0.7  # A newcomer's SNR in the residual, over the level. It is below 1 because w is.
 _FIRST_SNR, _LAST_SNR, _SOFTENING = 0.2, 0.06, 0.02  # Over the level: at birth, at death, and added in 1 / s.
-_NEW_PLACE, _OTHER_PEAK, _SAME_PLACE = (
-    0.8,
-    1.3,
-    0.3,
-)  # In rms radians: from a source, from a newcomer, and merged.
+_NEW_PLACE, _OTHER_PEAK, _SAME_PLACE = 0.8, 1.3, 0.3
+"""In rms radians: from a source, from a newcomer, and merged."""
 _LONGEST_STEP = 0.5  # In rms radians, and in radians of latitude.
-_CIRCULAR_SHARE = (
-    0.3  # Of the penalty, paid for each polarization apart, since most sources are nearly circular.
-)
+_CIRCULAR_SHARE = 0.3
+"""Of the penalty, paid for each polarization apart, since most sources are nearly circular."""
 _LEAST_WEIGHT, _DAMPING = 0.05, 0.01
 _KEPT_SNR = 1.5
 _SIGNIFICANT = 20.0  # The chi-square that a source must save, roughly twice the least Occam's factor.
