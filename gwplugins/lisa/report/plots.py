@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from gwplugins.lisa.report.outcome import Outcome
 
@@ -40,6 +41,22 @@ def spectra_figure(outcome: Outcome) -> Figure:
     axes.set_xlabel("frequency (mHz)")
     axes.ticklabel_format(axis="x", useOffset=False)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def noise_figure(table: pd.DataFrame) -> Figure:
+    """The fitted noise of an `Outcome.noise_table`, and its two parts with their error."""
+    figure, frequency = Figure(figsize=(8, 4), layout="constrained"), 1e3 * table["frequency"]
+    axes = figure.add_subplot(xlabel="frequency (mHz)", ylabel="PSD of A and E (1/Hz)")
+    for name in ("instrument", "foreground"):
+        axes.loglog(frequency, table[name], label=name)
+        axes.fill_between(
+            frequency, *(table[name] + sign * table["split_error"] for sign in (-1, 1)), alpha=0.3
+        )
+    axes.loglog(frequency, table["psd"], "k--", label="sum")
+    axes.set_ylim(table["psd"].min() / 30, 2 * table["psd"].max())
+    axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 

@@ -12,7 +12,13 @@ from gwplugins.lisa.instrument.constants import YEAR
 from gwplugins.lisa.options import LisaOptions
 from gwplugins.lisa.parameters import NAMES
 from gwplugins.lisa.report.outcome import Outcome
-from gwplugins.lisa.report.plots import correlation_figure, correlation_matrix, sky_figure, spectra_figure
+from gwplugins.lisa.report.plots import (
+    correlation_figure,
+    correlation_matrix,
+    noise_figure,
+    sky_figure,
+    spectra_figure,
+)
 from gwplugins.lisa.search.matching import MATCH
 from gwplugins.lisa.search.plan import Plan
 
@@ -47,6 +53,7 @@ def _noise_section(outcome: Outcome) -> Section:
     rows = [["" if np.isnan(value) else value for value in row] for row in table.to_numpy().tolist()]
     caption = "The noise of A and E in 1/Hz, after the catalogue's sources were subtracted."
     parts = "The instrument and the galactic foreground are told apart by their shapes"
+    plots = []
     if "foreground" not in table:
         parts = (
             "These data do not tell the instrument from the galactic foreground, so only their sum is given. That "
@@ -54,7 +61,8 @@ def _noise_section(outcome: Outcome) -> Section:
         )
     else:
         parts += ", except in the empty rows." if table["foreground"].isna().any() else "."
-    return Section("Fitted noise", [Table(_NOISE_HEADINGS[: table.shape[1]], rows, caption), parts])
+        plots = [Plot(partial(noise_figure, outcome.noise_table), "Any shading is the error of the split.")]
+    return Section("Fitted noise", [*plots, Table(_NOISE_HEADINGS[: table.shape[1]], rows, caption), parts])
 
 
 def data_section(options: LisaOptions, inputs: Inputs, plan: Plan | None) -> Section:
