@@ -116,10 +116,11 @@ def time_frequency_figure(model: Model, posterior: pd.DataFrame) -> Figure:
     for ifo, pair, *transforms in zip(ifos, panels, fit.data, fit.residual, strict=True):
         for axes, name, transform in zip(pair, ("data", "residual"), transforms, strict=True):
             axes.set(title=f"{ifo.name} {name}", yscale="log")
-            rows = list(bursts.rows(transform * shown, fit.duration, quality, step=0.25))
-            if rows:
-                power = [np.interp(fit.merger + times, row.times, row.power) for row in rows]
-                axes.pcolormesh(times, [row.frequency for row in rows], power, norm=scale, rasterized=True)
+            # Each row is cut to the picture as it comes: all those of a 128 s segment would take 2 GB.
+            rows = bursts.rows(transform * shown, fit.duration, quality, step=0.25)
+            power = {row.frequency: np.interp(fit.merger + times, row.times, row.power) for row in rows}
+            if power:
+                axes.pcolormesh(times, list(power), list(power.values()), norm=scale, rasterized=True)
             axes.grid(False)
         pair[0].set_ylabel("frequency (Hz)")
     panels[0, 0].yaxis.set_major_formatter(LogFormatter())
