@@ -28,6 +28,7 @@ from gwplugins.pta import (
     CommonProcess,
     FullLikelihood,
     MarginalizedLikelihood,
+    NoiseConventions,
     PulsarArray,
     ideal_array,
     read_pulsars,
@@ -80,10 +81,13 @@ def calls():
 
         objects, sources = peer.enterprise_pulsars(epta_files()), points(full, 3e-8, 30)
         model = peer.enterprise_array(objects, full.array.reference_time)
+        # enterprise takes the files' EQUAD keys at their word, where we infer that they are TempoNest's.
+        literal = NoiseConventions(equad="t2equad")
+        same = FullLikelihood(PulsarArray(pulsars, conventions=literal, maximum_frequency=3e-8))
         arguments = [peer.enterprise_parameters(source, objects) for source in sources]
         theirs = seconds_per_call(model.get_lnlikelihood, arguments)
         gaps = [
-            model.get_lnlikelihood(x) - full.log_likelihood(y)
+            model.get_lnlikelihood(x) - same.log_likelihood(y)
             for x, y in zip(arguments[:8], sources, strict=False)
         ]
         print(f"enterprise: {theirs * 1e3:.1f} ms a call, {theirs / ours:.0f} times ours (target 200)")

@@ -87,11 +87,9 @@ def enterprise_array(pulsars, reference_time, background=None, evolve=True, samp
             if f"{prefix}_log10_A" in noise and (index or not sampled):
                 spectrum = power_law(noise[f"{prefix}_log10_A"] + shift, abs(noise[f"{prefix}_gamma"]))
                 basis = utils.createfourierdesignmatrix_chromatic(nmodes=noise.get(count) or 30, idx=index)
-                model += gp_signals.BasisGP(
-                    free_law() if sampled else spectrum,
-                    basis,
-                    name={0: "red", 2: "dm_gp", 4: "chrom_gp"}[index],
-                )
+                # A fixed law must not have the file's name for it, or enterprise takes the unconverted amplitude.
+                name = {2: "dm_gp", 4: "chrom_gp"}[index] if sampled else f"law{index}"
+                model += gp_signals.BasisGP(free_law() if sampled else spectrum, basis, name=name)
         if shape := [noise[key] for key in sorted(noise) if key.startswith("expd")]:
             constants = dict(
                 zip(("log10_amplitude", "log10_tau", "start"), map(parameter.Constant, shape), strict=True)
