@@ -62,7 +62,7 @@ def test_nanogravs_limits(run, shared):
 
 
 def test_a_background_does_not_pass_for_a_source_beside_a_common_process(run, shared):
-    """Without the process, these six pulsars give ln B 7.75, and a warning of red noise."""
+    """Without the process, these six pulsars give ln B 7.8, and a warning of red noise."""
     folder = shared / "data" / "nanograv_15yr_array"
     names = ("J0645+5158", "J1455-3330", "J1738+0333", "J1741+1351", "J1910+1256", "J2043+1711")
     data = {"pulsars": [folder / "pulsars" / f"{name}.hdf5" for name in names]}
